@@ -1,0 +1,88 @@
+"""Cutting a record into blocks, for fit, apply, subsample and score alike."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+BLOCK_BYTES = 64 * 2**20
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Record(Protocol):
+    """An array with time first, in memory or not. Blocks only ever slice that first axis."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> Any: ...
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+class LazyRecord:
+    """A record that reads or computes a run of instants when it is asked for it."""
+
+    def __init__(
+        self, read: Callable[[slice], np.ndarray], shape: Sequence[int], dtype: DTypeLike
+    ) -> None:
+        self._read, self.shape, self.dtype = read, tuple(shape), np.dtype(dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        first, *rest = key if isinstance(key, tuple) and key else (key,)
+        if isinstance(first, int | np.integer):
+            instant = range(len(self))[first]
+            return self._read(slice(instant, instant + 1, 1))[(0, *rest)]
+        if isinstance(first, slice) and (first.step or 1) > 0:
+            return self._read(slice(*first.indices(len(self))))[(slice(None), *rest)]
+        return self[:][key]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+
+def instant_bytes(records: Iterable[Record]) -> int:
+    return sum(math.prod(record.shape[1:]) * record.dtype.itemsize for record in records)
+
+
+def cut(count: int, bytes_each: int, block_bytes: int | None = None) -> list[slice]:
+    """Cut `count` instants into runs of about equal length, each of at most `block_bytes`."""
+    longest = max(1, (block_bytes or BLOCK_BYTES) // max(1, bytes_each))
+    length = math.ceil(count / math.ceil(count / longest)) if count else 1
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def with_halo(run: slice, halo: int, count: int) -> slice:
+    return slice(max(0, run.start - halo), min(count, run.stop + halo))
+
+
+def same_length(runs: Sequence[slice], count: int) -> list[slice]:
+    """Widen runs to one length within `count` instants, so that one compilation serves all."""
+    length = max(run.stop - run.start for run in runs)
+    starts = (min(run.start, count - length) for run in runs)
+    return [slice(start, start + length) for start in starts]
+
+
+def read_ahead(read: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+    """Yield `read(item)` for each item, while a thread reads the next."""
+    with ThreadPoolExecutor(1) as thread:
+        pending = None
+        for item in items:
+            ready, pending = pending, thread.submit(read, item)
+            if ready:
+                yield ready.result()
+        if pending:
+            yield pending.result()
+
+
+def walk(record: Record, block_bytes: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield each block of a record, with its place."""
+    runs = cut(record.shape[0], instant_bytes([record]), block_bytes)
+    return read_ahead(lambda run: (run, np.asarray(record[run])), runs)

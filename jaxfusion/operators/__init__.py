@@ -1,0 +1,18 @@
+"""Linear operators on N-dimensional arrays.
+
+Each acts along one axis, whether that is time or space. Compose them with `@` for several axes.
+"""
+
+from jaxfusion.operators.base import Identity, LinearOperator, dot_test
+from jaxfusion.operators.filtering import spline_filter
+from jaxfusion.operators.interpolation import spline_interpolation
+from jaxfusion.operators.sampling import sampling
+
+__all__ = [
+    "Identity",
+    "LinearOperator",
+    "dot_test",
+    "sampling",
+    "spline_filter",
+    "spline_interpolation",
+]
