@@ -1,19 +1,44 @@
 """Fuse snapshots and probes into a flow resolved in space and time."""
 
+from jaxfusion.checking import compare_solvers
+from jaxfusion.cost import Cost, Term, fusion_cost
 from jaxfusion.errors import FusionWarning, InputError
 from jaxfusion.fields import Field, Reconstruction
 from jaxfusion.grid import Axis
+from jaxfusion.io.files import load, save
+from jaxfusion.learning import learn
 from jaxfusion.measurements import Measurements, subsample
+from jaxfusion.methods.base import Model, Schedule
+from jaxfusion.metrics import score
+from jaxfusion.reconstruct import fit, fuse, fuse_to_file
+from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
 from jaxfusion.trees import pytree, static
 
 __all__ = [
     "Axis",
+    "Cost",
     "Field",
     "FusionWarning",
     "InputError",
     "Measurements",
+    "Model",
     "Reconstruction",
+    "Schedule",
+    "Solution",
+    "Term",
+    "closed_form",
+    "compare_solvers",
+    "conjugate_gradients",
+    "fit",
+    "fuse",
+    "fuse_to_file",
+    "fusion_cost",
+    "learn",
+    "load",
+    "minimize",
     "pytree",
+    "save",
+    "score",
     "static",
     "subsample",
 ]

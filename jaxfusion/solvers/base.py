@@ -1,0 +1,127 @@
+"""What the solvers share: the result, restarts on the true residual, and implicit gradients."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfusion.cost import Cost
+from jaxfusion.errors import InputError, warn
+from jaxfusion.solvers.systems import Map, linear_system
+from jaxfusion.trees import HIGHEST, pytree
+
+MAX_STEPS = 10_000
+MARGIN = 0.1
+"""Solvers aim at this share of the tolerance, and settle for less if rounding stops them."""
+
+Attempt = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+"""From b with an rms of 1, a relative tolerance and a step limit, to v ≈ H⁻¹ b and its steps."""
+Method = Callable[[Map, jax.Array], Attempt]
+"""A solver proper. It is given H as a function, and an array like b. It must be hashable."""
+
+
+@pytree
+class Solution:
+    """The result of every solver.
+
+    Attributes:
+        value: the field z. After a failure, it is the best one that was found.
+        converged: whether `residual` is within the tolerance, and `value` is finite.
+        steps: the number of iterations.
+        residual: the norm of the gradient in the solver's scaled variables, computed afresh at
+            the end, as a share of what it was at the start.
+    """
+
+    value: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+    residual: jax.Array
+
+
+def solve(
+    cost: Cost, method: Method, dual: bool | None, tolerance: float | None, max_steps: int
+) -> Solution:
+    """Run a solver, and warn if it fails. Under a JAX transformation only `converged` can tell."""
+    if not isinstance(cost, Cost):
+        raise InputError(f"expected a Cost, got {type(cost).__name__}. See jaxfusion.fusion_cost.")
+    if tolerance is None:
+        tolerance = float(jnp.finfo(cost.dtype).eps) ** 0.5
+    solution = _solve(cost, method, dual, tolerance, max_steps)
+    if not isinstance(solution.converged, jax.core.Tracer) and not solution.converged:
+        warn(
+            f"the solve did not converge: after {solution.steps} steps its residual is "
+            f"{solution.residual:.2g}, and the tolerance {tolerance:.2g}. Allow more steps, add a "
+            "nugget to a nearly singular covariance, or work in float64."
+        )
+    return solution
+
+
+@functools.partial(jax.jit, static_argnames=("method", "dual"))
+def _solve(
+    cost: Cost, method: Method, dual: bool | None, tolerance: float, max_steps: int
+) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        system = linear_system(cost, dual)
+        # A derivative of the solution is one more solve with H, so no step is ever stored.
+        found, (steps, residual) = jax.lax.custom_linear_solve(
+            system.multiply,
+            system.right_side,
+            functools.partial(_restarted, method, tolerance, max_steps),
+            symmetric=True,
+            has_aux=True,
+        )
+        value = system.field(found)
+    return Solution(value, (residual <= tolerance) & jnp.isfinite(value).all(), steps, residual)
+
+
+class _Round(NamedTuple):
+    found: jax.Array
+    remainder: jax.Array
+    steps: jax.Array
+    gaining: jax.Array
+
+
+def _restarted(
+    method: Method, tolerance: float, max_steps: int, multiply: Map, right_side: jax.Array
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """Iterative refinement: solve for what remains, brought back to unit size, until it is small.
+
+    In float32, a line search goes blind and CG's own residual drifts long before that.
+    """
+    attempt = method(multiply, right_side)
+    peak = abs(right_side).max()
+    unit = jnp.where(peak == 0, 1, peak)
+    right_side = right_side / unit
+    initial = jnp.where(peak == 0, 1, _rms(right_side))
+    aim = MARGIN * tolerance * initial
+
+    def unfinished(last: _Round) -> jax.Array:
+        return (_rms(last.remainder) > aim) & (last.steps < max_steps) & last.gaining
+
+    def improve(last: _Round) -> _Round:
+        size = _rms(last.remainder)
+        change, steps = attempt(last.remainder / size, aim / size / 2, max_steps - last.steps)
+        found = last.found + size * change
+        remainder = right_side - multiply(found)
+        # The quadratic fell by a positive multiple of this. NaN counts as no gain.
+        lower = inner(change, last.remainder + remainder) > 0
+        return _Round(
+            jnp.where(lower, found, last.found),
+            jnp.where(lower, remainder, last.remainder),
+            last.steps + steps,
+            lower & (_rms(remainder) < size),
+        )
+
+    start = _Round(jnp.zeros_like(right_side), right_side, jnp.int32(0), jnp.bool(True))
+    end = jax.lax.while_loop(unfinished, improve, start)
+    return unit * end.found, (end.steps, _rms(end.remainder) / initial)
+
+
+def inner(x: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.vdot(x, y, precision=HIGHEST)
+
+
+def _rms(x: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.square(x).mean())
