@@ -12,6 +12,7 @@ from jaxfusion.methods.base import Model, Schedule
 from jaxfusion.metrics import score
 from jaxfusion.reconstruct import fit, fuse, fuse_to_file
 from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
+from jaxfusion.sample import sample_path
 from jaxfusion.trees import pytree, static
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "minimize",
     "pytree",
+    "sample_path",
     "save",
     "score",
     "static",

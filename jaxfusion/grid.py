@@ -158,3 +158,9 @@ def evened(times: np.ndarray) -> np.ndarray:
     return (
         even if len(times) > 2 and abs(times - even).max() <= ON_TICK * np.ptp(even[:2]) else times
     )
+
+
+def subdivided(times: np.ndarray, ratio: int) -> np.ndarray:
+    """An even clock from the first of `times` to the last, with `ratio` ticks to their step."""
+    steps = round(np.ptp(times) / typical_step(times)) if len(times) > 1 else 0
+    return np.linspace(times[0], times[-1], steps * ratio + 1)

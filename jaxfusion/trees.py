@@ -1,6 +1,8 @@
 """Frozen dataclasses that JAX can trace and that a model file can hold."""
 
 import dataclasses
+import functools
+import hashlib
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -49,21 +51,20 @@ def pytree(cls: type[T]) -> type[T]:
 class ByValue:
     """Equality and a hash for a frozen dataclass with NumPy fields, so that it can be static."""
 
-    def _key(self) -> Any:
-        if "_cached_key" not in vars(self):
-            vars(self)["_cached_key"] = _hashable(list(vars(self).values()))
-        return vars(self)["_cached_key"]
+    @functools.cached_property
+    def _key(self: Any) -> Any:
+        return _hashable([getattr(self, field.name) for field in dataclasses.fields(self)])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self._key() == other._key()
+        return isinstance(other, type(self)) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self._key)
 
 
 def _hashable(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return value.shape, value.dtype.str, value.tobytes()
+        return value.shape, value.dtype.str, hashlib.sha1(value.tobytes()).digest()
     if isinstance(value, dict):
         return _hashable(sorted(value.items()))
     if isinstance(value, list | tuple):

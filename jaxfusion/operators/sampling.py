@@ -34,6 +34,8 @@ def resampling(times: np.ndarray, wanted: np.ndarray, width: int = 4) -> Stencil
     """
     index = np.clip(fractional_index(times, wanted, ON_TICK), 0, len(times) - 1)
     on_tick = index == np.round(index)
+    if on_tick.all():
+        return Stencil(index.astype(int)[:, None], np.ones((len(index), 1)))
     wanted = np.where(on_tick, times[np.round(index).astype(int)], wanted)
     width = min(width, len(times))
     first = np.clip(np.floor(index).astype(int) - (width - 1) // 2, 0, len(times) - width)

@@ -1,0 +1,111 @@
+"""Say what a file holds."""
+
+import argparse
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from jaxfusion.blocks import Record, walk
+from jaxfusion.fields import Field, Reconstruction, as_field
+from jaxfusion.grid import Axis, evened, typical_step
+from jaxfusion.io.files import load
+from jaxfusion.layout import Rig
+from jaxfusion.measurements import Measurements
+from jaxfusion.methods.base import Model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE")
+
+
+def run(options: argparse.Namespace) -> None:
+    print(describe(load(options.file, lazy=True), options.file))
+
+
+def describe(loaded: Field | Measurements | Reconstruction | Model, path: str) -> str:
+    match loaded:
+        case Measurements():
+            kind, rows = "measurements", _measurements(loaded)
+        case Model():
+            kind, rows = "model", _model(loaded)
+        case _:
+            kind, rows = type(loaded).__name__.lower(), _flow(loaded)
+    return "\n".join([f"{path}: {kind}", *(f"  {key:11} {value}" for key, value in rows)])
+
+
+Rows = Iterator[tuple[str, str]]
+
+
+def _flow(flow: Field | Reconstruction) -> Rows:
+    field = as_field(flow)
+    yield "variables", _variables(field.values, field.units)
+    yield from _axes(field.axes)
+    yield "instants", _clock(field.times, field.units)
+    if isinstance(flow, Reconstruction):
+        yield "error bar", ", ".join(f"{name}_std" for name in flow.std) or "none"
+        yield from flow.attributes.items()
+
+
+def _measurements(measured: Measurements) -> Rows:
+    yield "variables", _variables(measured.snapshots, measured.units)
+    yield from _axes(measured.axes)
+    yield "snapshots", _clock(measured.snapshot_times, measured.units)
+    yield "bad vectors", _missing(measured.snapshots, {})
+    rig = Rig.of(measured)
+    yield "probes", _probes(rig)
+    if rig.probed:
+        yield "samples", _clock(measured.probe_times, measured.units)
+        yield (
+            "bad samples",
+            _missing({name: measured.probes[name] for name in rig.probed}, rig.wires),
+        )
+        if min(len(measured.snapshot_times), len(measured.probe_times)) > 1:
+            ratio = typical_step(measured.snapshot_times) / typical_step(measured.probe_times)
+            yield "time ratio", f"{ratio:.6g}"
+
+
+def _model(model: Model) -> Rows:
+    rig = model._setup.rig
+    yield "method", model.method
+    yield "options", model._setup.options
+    yield "variables", _variables(rig.variables, rig.units)
+    yield from _axes(rig.axes)
+    yield "probes", _probes(rig)
+
+
+def _variables(names: Iterable[str], units: Mapping[str, str]) -> str:
+    return ", ".join(f"{name} ({units[name]})" if units.get(name) else name for name in names)
+
+
+def _axes(axes: Iterable[Axis]) -> Rows:
+    for axis in axes:
+        first, last = axis.coordinates[[0, -1]]
+        period = f", period {axis.period:g}" if axis.period else ""
+        yield (
+            f"axis {axis.name}",
+            f"{len(axis)} nodes from {first:g} to {last:g} {axis.units}".strip() + period,
+        )
+
+
+def _clock(times: np.ndarray, units: Mapping[str, str]) -> str:
+    unit = units.get("t", "")
+    words = f"{len(times)} from {times[0]:.13g} to {times[-1]:.13g} {unit}".strip()
+    if len(times) < 2:
+        return words
+    step = typical_step(times)
+    rate = f" ({1 / step:.6g} Hz)" if unit == "s" else ""
+    uneven = ", uneven" if len(times) > 2 and evened(times) is times else ""
+    return f"{words}, step {step:.6g}{rate}{uneven}"
+
+
+def _probes(rig: Rig) -> str:
+    return ", ".join(f"{len(rig.wires[name])} of {name}" for name in rig.probed) or "none"
+
+
+def _missing(records: Mapping[str, Record], columns: Mapping[str, np.ndarray]) -> str:
+    shares = []
+    for name, record in records.items():
+        counts = sum(np.isnan(block).sum(0) for _, block in walk(record))
+        share = np.asarray(counts)[columns.get(name, ...)].mean() / record.shape[0]
+        shares.append(f"{share:.2%} of {name}")
+    return ", ".join(shares)

@@ -1,0 +1,37 @@
+"""Measure a known field as a lab would, with snapshots and a lattice of probes."""
+
+import argparse
+
+from jaxfusion.cli.options import add_overwrite, whole_number
+from jaxfusion.fields import Field, Reconstruction
+from jaxfusion.io.atomic import check_output
+from jaxfusion.io.files import load_as, save
+from jaxfusion.measurements import subsample
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("truth", metavar="TRUTH", help="a field file")
+    parser.add_argument("measurements", metavar="MEASUREMENTS", help="the file to write")
+    for flag, meaning in (
+        ("--space", "a probe at every Nth node"),
+        ("--time", "a snapshot at every Nth instant"),
+    ):
+        parser.add_argument(flag, type=whole_number, required=True, metavar="N", help=meaning)
+    parser.add_argument(
+        "--probed",
+        action="append",
+        metavar="VARIABLE",
+        help="a variable that the probes measure; may be repeated (default: all)",
+    )
+    add_overwrite(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    truth = load_as(options.truth, Field, Reconstruction)
+    check_output(options.measurements, options.overwrite, options.truth)
+    measured = subsample(truth, options.space, options.time, probed=options.probed)
+    save(measured, options.measurements, overwrite=options.overwrite)
+    print(
+        f"{options.measurements}: {len(measured.snapshot_times)} snapshots, and "
+        f"{measured.probe_count} probes of {len(measured.probe_times)} samples"
+    )

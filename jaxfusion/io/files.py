@@ -1,0 +1,83 @@
+"""Loading and saving whatever jaxfusion has a file for."""
+
+from typing import Any
+
+import h5py
+
+from jaxfusion.errors import InputError, naming
+from jaxfusion.fields import Field, Reconstruction
+from jaxfusion.io.atomic import PathLike, whole_file
+from jaxfusion.io.hdf5 import open_file, text
+from jaxfusion.io.models import read_model, write_model
+from jaxfusion.io.reading import read_flow, read_measurements
+from jaxfusion.io.writing import write_field, write_measurements, write_reconstruction
+from jaxfusion.measurements import Measurements
+from jaxfusion.methods.base import Model
+
+_KINDS: dict[type, str] = {
+    Field: "a field",
+    Measurements: "measurements",
+    Reconstruction: "a reconstruction",
+    Model: "a model",
+}
+
+
+def load(path: PathLike, *, lazy: bool = False) -> Any:
+    """Read a `Field`, `Measurements`, a `Reconstruction` or a `Model`, whichever the file holds.
+
+    With `lazy`, the file stays open and runs of instants are read as they are sliced, so that a
+    record may be larger than memory.
+    """
+    with naming(path):
+        file = open_file(path)
+        try:
+            return _read(file, lazy)
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(f"the file is damaged ({error}). Copy it again.") from None
+        finally:
+            if not lazy:
+                file.close()
+
+
+def _read(file: h5py.File, lazy: bool) -> Any:
+    if text(file.attrs.get("jaxfusion_kind", "")) == "model":
+        return read_model(file)
+    if isinstance(file.get("snapshots"), h5py.Group):
+        return read_measurements(file, lazy)
+    return read_flow(file, lazy)
+
+
+def load_as(path: PathLike, *kinds: type) -> Any:
+    """Load a file lazily, and refuse it unless it holds one of the given kinds."""
+    loaded = load(path, lazy=True)
+    if not isinstance(loaded, kinds):
+        found = next(words for kind, words in _KINDS.items() if isinstance(loaded, kind))
+        remedy = (
+            "Make measurements from a field with `jaxfusion subsample`."
+            if kinds == (Measurements,) and isinstance(loaded, Field)
+            else "Check the order of the arguments."
+        )
+        wanted = " or ".join(_KINDS[kind] for kind in kinds)
+        raise InputError(f"{path}: it holds {found}, not {wanted}. {remedy}")
+    return loaded
+
+
+def save(
+    value: Field | Measurements | Reconstruction | Model, path: PathLike, *, overwrite: bool = False
+) -> None:
+    """Write a file that `load` reads. It takes its name only when it is whole."""
+    if not isinstance(value, tuple(_KINDS)):
+        raise InputError(
+            f"cannot save a {type(value).__name__}. The call is save(value, path), with "
+            f"{', '.join(_KINDS.values())} as the value."
+        )
+    with whole_file(path, overwrite) as growing:
+        match value:
+            case Field():
+                write_field(growing, value)
+            case Measurements():
+                write_measurements(growing, value)
+            case Reconstruction():
+                write_reconstruction(growing, value)
+            case Model():
+                write_model(growing, value)

@@ -1,0 +1,121 @@
+"""Opening HDF5 files, and reading datasets by the CF conventions."""
+
+import math
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxfusion.blocks import LazyRecord
+from jaxfusion.errors import InputError
+from jaxfusion.fields import float_type
+from jaxfusion.io.atomic import PathLike
+
+FORMAT_VERSION = 1
+MOST_COORDINATES = 2**31
+"""The longest clock or axis that a file may declare."""
+MOST_NODES = 2**28
+"""The largest instant that a file may declare."""
+
+
+def open_file(path: PathLike) -> h5py.File:
+    if not Path(path).is_file():
+        what = "this is a folder" if Path(path).is_dir() else "no such file"
+        raise InputError(f"{path}: {what}. Check the path.")
+    try:
+        file = h5py.File(path, "r")
+    except (PermissionError, BlockingIOError):
+        raise InputError(
+            f"{path}: cannot open it. Check its rights, and that no program is writing it."
+        ) from None
+    except OSError:
+        if h5py.is_hdf5(path):
+            raise InputError(f"{path}: the file is cut off or damaged. Copy it again.") from None
+        raise InputError(
+            f"{path}: not an HDF5 or NetCDF-4 file. Convert lab files with `jaxfusion import`."
+        ) from None
+    written = file.attrs.get("jaxfusion_format", FORMAT_VERSION)
+    if np.any(np.asarray(written).astype(str) != str(FORMAT_VERSION)):
+        raise InputError(
+            f"{path}: it has format {written}, and this jaxfusion reads format {FORMAT_VERSION}. "
+            "Upgrade jaxfusion."
+        )
+    return file
+
+
+def create_file(path: PathLike, kind: str, attributes: dict[str, str] | None = None) -> h5py.File:
+    file = h5py.File(path, "w", track_order=True)
+    file.attrs["jaxfusion_format"] = FORMAT_VERSION
+    file.attrs.update(jaxfusion_version=version("jaxfusion"), jaxfusion_kind=kind)
+    file.attrs.update(attributes or {})
+    return file
+
+
+def text(value: Any) -> str:
+    """An attribute as text, however it was stored."""
+    if isinstance(value, h5py.Empty):
+        return ""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def number(dataset: h5py.Dataset, attribute: str) -> float | None:
+    if attribute not in dataset.attrs:
+        return None
+    try:
+        return float(np.asarray(dataset.attrs[attribute]).item())
+    except (TypeError, ValueError):
+        raise InputError(f"{attribute} of {dataset.name} is not one number. Correct it.") from None
+
+
+def unpack(dataset: h5py.Dataset, stored: np.ndarray, dtype: Any, gain: float = 1.0) -> np.ndarray:
+    """Apply `_FillValue`, `missing_value`, `scale_factor` and `add_offset`, then a gain."""
+    fills = [dataset.attrs[key] for key in ("_FillValue", "missing_value") if key in dataset.attrs]
+    fills = [fill for fill in np.hstack([[], *fills]) if not np.isnan(fill)]
+    missing = np.isin(stored, np.array(fills).astype(stored.dtype)) if fills else None
+    values = stored.astype(dtype, copy=False)
+    scale, offset = number(dataset, "scale_factor"), number(dataset, "add_offset")
+    if scale is not None or gain != 1:
+        values *= gain * (1.0 if scale is None else scale)
+    if offset:
+        values += gain * offset
+    if missing is not None:
+        values[missing] = np.nan
+    return values
+
+
+def read_coordinates(dataset: h5py.Dataset) -> np.ndarray:
+    stored = dataset.id.get_storage_size()
+    if dataset.size > MOST_COORDINATES or (dataset.size > 2**20 and dataset.size > 1e4 * stored):
+        raise InputError(
+            f"{dataset.name} declares {dataset.size} values in {stored} bytes. "
+            "The file is damaged or unfinished: write it again."
+        )
+    return unpack(dataset, dataset[()], np.float64)
+
+
+def lazy_record(dataset: h5py.Dataset, order: Sequence[int], gain: float = 1.0) -> LazyRecord:
+    """A dataset as a record. `order` lists its dimensions, starting with that of time."""
+    shape = [dataset.shape[dimension] for dimension in order]
+    if math.prod(shape[1:]) > MOST_NODES:
+        raise InputError(
+            f"{dataset.name} declares {math.prod(shape[1:])} values an instant, above the limit "
+            f"of {MOST_NODES}. Check the file, or crop the field."
+        )
+    dtype = float_type(dataset.dtype)
+    filename = dataset.file.filename
+
+    def read(run: slice) -> np.ndarray:
+        try:
+            stored = dataset[(slice(None),) * order[0] + (run,)]
+        except OSError:
+            raise InputError(
+                f"{filename}: {dataset.name} is cut off or damaged. Copy the file again."
+            ) from None
+        return unpack(dataset, stored, dtype, gain).transpose(order)
+
+    return LazyRecord(read, shape, dtype)

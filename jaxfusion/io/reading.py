@@ -1,0 +1,206 @@
+"""Reading field, measurements and reconstruction files, whoever wrote them."""
+
+import itertools
+from pathlib import PurePosixPath
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxfusion.blocks import Record, walk
+from jaxfusion.errors import InputError
+from jaxfusion.fields import Field, Labels, Reconstruction
+from jaxfusion.grid import Axis
+from jaxfusion.io.hdf5 import lazy_record, number, read_coordinates, text
+from jaxfusion.measurements import Measurements
+from jaxfusion.units import factor
+
+_LAYOUT = "See docs/files.md for the layout, or convert the file with `jaxfusion import`."
+
+
+def read_flow(file: h5py.File, lazy: bool) -> Field | Reconstruction:
+    values, times, axes, units = _read_grid(file)
+    checked = Field(values, times, axes, units, file.filename)
+    values = _loaded(checked.values, lazy)
+    if text(file.attrs.get("jaxfusion_kind", "")) != "reconstruction":
+        return Field(values, times, axes, units, file.filename)
+    std = {name: values.pop(f"{name}_std") for name in list(values) if f"{name}_std" in values}
+    attributes = {
+        key: text(value) for key, value in file.attrs.items() if not key.startswith("jaxfusion")
+    }
+    units = {name: unit for name, unit in units.items() if name in (*values, "t")}
+    return Reconstruction(values, std, Labels(checked.times, axes, units, attributes))
+
+
+def read_measurements(file: h5py.File, lazy: bool) -> Measurements:
+    snapshots, snapshot_times, axes, units = _read_grid(file["snapshots"])
+    probes: dict[str, Record] = {}
+    probe_times, positions, names = np.empty(0), {}, []
+    group = file.get("probes")
+    if isinstance(group, h5py.Group) and len(group):
+        probe_times = _on_clock(_dataset(group, "t"), units.get("t", ""))
+        for name, dataset in _variables(group).items():
+            order = (1, 0) if _dimension_names(dataset)[1:] == ["t"] else range(dataset.ndim)
+            probes[name] = lazy_record(dataset, order, _gain(dataset, units.get(name, "")))
+        for axis in axes if probes else ():
+            dataset = _dataset(group, axis.name)
+            positions[axis.name] = read_coordinates(dataset) * _gain(dataset, axis.units)
+        for label in (group.get(key) for key in ("probe", "probe_name")):
+            if isinstance(label, h5py.Dataset) and h5py.check_string_dtype(label.dtype):
+                names = [text(name) for name in label[()]] if label.size < 2**24 else []
+
+    def assembled(lazy: bool) -> Measurements:
+        return Measurements(
+            _loaded(snapshots, lazy),
+            snapshot_times,
+            axes,
+            _loaded(probes, lazy),
+            probe_times,
+            positions,
+            units,
+            names,
+            file.filename,
+        )
+
+    checked = assembled(lazy=True)  # A bad file is refused before its data are read.
+    return checked if lazy else assembled(lazy=False)
+
+
+def _read_grid(
+    group: h5py.Group,
+) -> tuple[dict[str, Record], np.ndarray, tuple[Axis, ...], dict[str, str]]:
+    clock = _dataset(group, "t")
+    variables = _variables(group)
+    if not variables:
+        raise InputError(f"{group.name} holds no variable over time and space. {_LAYOUT}")
+    rank = max(dataset.ndim for dataset in variables.values())
+    named = {
+        name: _dimensions(group, dataset)
+        for name, dataset in variables.items()
+        if dataset.ndim == rank
+    }
+    # Arrays that do not vary in time, such as a mask or a mean, are not variables.
+    named = {name: dimensions for name, dimensions in named.items() if "t" in dimensions}
+    if not named:
+        raise InputError(f"no variable in {group.name} has the dimension 't'. {_LAYOUT}")
+    space = [name for name in next(iter(named.values())) if name != "t"]
+    values: dict[str, Record] = {}
+    for name, dimensions in named.items():
+        if sorted(dimensions) != sorted(["t", *space]):
+            raise InputError(
+                f"{variables[name].name} has dimensions {dimensions}, but the other variables "
+                f"have {['t', *space]}. Put them all on one grid."
+            )
+        values[name] = lazy_record(variables[name], [dimensions.index(d) for d in ("t", *space)])
+    lines = [_dataset(group, name) for name in space]
+    axes = tuple(
+        Axis(name, read_coordinates(line), _units(line), number(line, "period"))
+        for name, line in zip(space, lines, strict=True)
+    )
+    units = {name: _units(group[name]) for name in (*values, "t") if _units(group[name])}
+    return values, read_coordinates(clock), axes, units
+
+
+def _dataset(group: h5py.Group, name: str) -> h5py.Dataset:
+    found = group.get(name) if isinstance(group, h5py.Group) else None
+    if not _is_coordinate(found):
+        path = PurePosixPath(group.name, name)
+        raise InputError(f"there is no list of coordinates {path}. {_LAYOUT}")
+    return found
+
+
+def _is_coordinate(found: Any) -> bool:
+    return (
+        isinstance(found, h5py.Dataset)
+        and found.ndim == 1
+        and found.dtype.kind in "fiu"
+        # NetCDF stores a dimension that has no coordinates as a dataset of zeros, so marked.
+        and not text(found.attrs.get("NAME", "")).startswith("This is a netCDF dimension")
+    )
+
+
+def _variables(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    return {
+        name: found
+        for name, found in group.items()
+        if isinstance(found, h5py.Dataset) and found.ndim > 1 and found.dtype.kind in "fiu"
+    }
+
+
+def _dimension_names(dataset: h5py.Dataset) -> list[str]:
+    """The names that a dataset's dimension scales or labels give, and "" where there is none."""
+    return [
+        PurePosixPath(dimension[0].name).name if len(dimension) else dimension.label
+        for dimension in dataset.dims
+    ]
+
+
+def _dimensions(group: h5py.Group, dataset: h5py.Dataset) -> list[str]:
+    """Name a dataset's dimensions. Without scales, time is first and lengths tell the rest."""
+    names = _dimension_names(dataset)
+    if all(names):
+        return names
+    lengths = {name: len(line) for name, line in group.items() if _is_coordinate(line)}
+    choices = [
+        [name] if name else [key for key in lengths if key != "t" and lengths[key] == size]
+        for name, size in zip(names[1:], dataset.shape[1:], strict=True)
+    ]
+    matches = [
+        list(match) for match in itertools.product(*choices) if len(set(match)) == len(match)
+    ]
+    if not matches:
+        raise InputError(
+            f"{dataset.name} has shape {dataset.shape}, which disagrees with the lengths of the "
+            f"coordinates, {lengths}. Give each axis a list of coordinates of its length."
+        )
+    if len(matches) > 1:
+        raise InputError(
+            f"the space axes of {dataset.name} could be {' or '.join(map(str, matches))}. "
+            "Attach dimension scales or labels to it, as docs/files.md shows."
+        )
+    return ["t", *matches[0]]
+
+
+def _units(dataset: h5py.Dataset) -> str:
+    return text(dataset.attrs.get("units", ""))
+
+
+def _gain(dataset: h5py.Dataset, target: str) -> float:
+    gain = factor(_units(dataset).partition(" since ")[0], target.partition(" since ")[0])
+    if gain is None:
+        raise InputError(
+            f"{dataset.name} is in {_units(dataset)!r}, but the snapshots use {target!r}. "
+            "Convert one to the other's units."
+        )
+    return gain
+
+
+def _on_clock(dataset: h5py.Dataset, units: str) -> np.ndarray:
+    """Times in the given units, which may count from a date as in "seconds since 2024-05-01"."""
+    times = read_coordinates(dataset) * _gain(dataset, units)
+    (step, _, target), source = units.partition(" since "), _units(dataset).partition(" since ")[2]
+    if not source or not target or source == target:
+        return times
+    try:
+        seconds = (np.datetime64(source) - np.datetime64(target)) / np.timedelta64(1, "s")
+    except ValueError:
+        raise InputError(
+            f"cannot compare the dates {source!r} and {target!r}. Count both clocks from one date."
+        ) from None
+    return times + seconds * (factor("s", step) or 1.0)
+
+
+def _loaded(records: dict[str, Record], lazy: bool) -> dict[str, Record]:
+    return dict(records) if lazy else {name: _in_memory(record) for name, record in records.items()}
+
+
+def _in_memory(record: Record) -> np.ndarray:
+    try:
+        values = np.empty(record.shape, record.dtype)
+    except MemoryError:
+        raise InputError(
+            f"an array of shape {record.shape} does not fit in memory. Load it with lazy=True."
+        ) from None
+    for run, block in walk(record):
+        values[run] = block
+    return values

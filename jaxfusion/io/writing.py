@@ -1,0 +1,126 @@
+"""Writing field, measurements and reconstruction files, which NetCDF-4 readers open too."""
+
+from collections.abc import Mapping, Sequence
+
+import h5py
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxfusion.blocks import Record, walk
+from jaxfusion.errors import InputError
+from jaxfusion.fields import Field, Labels, Reconstruction
+from jaxfusion.grid import Axis
+from jaxfusion.io.atomic import PathLike
+from jaxfusion.io.hdf5 import create_file
+from jaxfusion.measurements import Measurements
+
+
+def write_field(path: PathLike, field: Field) -> None:
+    with create_file(path, "field") as file:
+        _write_variables(
+            file, field.values, _grid(file, field.times, field.axes, field.units), field.units
+        )
+
+
+def write_measurements(path: PathLike, measured: Measurements) -> None:
+    units = measured.units
+    with create_file(path, "measurements") as file:
+        group = file.create_group("snapshots", track_order=True)
+        scales = _grid(group, measured.snapshot_times, measured.axes, units)
+        _write_variables(group, measured.snapshots, scales, units)
+        if not len(measured.probe_times):
+            return
+        group = file.create_group("probes", track_order=True)
+        clock = _scale(group, "t", measured.probe_times, units.get("t", ""))
+        if not measured.probe_count:
+            return
+        if taken := {"probe", "probe_name"} & {*measured.probes, *measured.positions}:
+            raise InputError(f"the file's layout reserves the name {taken.pop()!r}. Use another.")
+        probe = _scale(group, "probe", np.arange(measured.probe_count), "")
+        for axis in measured.axes:
+            positions = _variable(group, axis.name, [probe], np.float64, axis.units)
+            positions[:] = measured.positions[axis.name]
+        if measured.probe_names:
+            names = _variable(group, "probe_name", [probe], h5py.string_dtype(), "")
+            names[:] = measured.probe_names
+        _write_variables(group, measured.probes, [clock, probe], units)
+
+
+def write_reconstruction(path: PathLike, result: Reconstruction) -> None:
+    parts = as_datasets(result.mean, result.std)
+    shape = (len(result.times), *map(len, result.axes))
+    for name, values in parts.items():
+        if values.shape != shape:
+            raise InputError(
+                f"{name!r} has shape {values.shape}, not {shape}. Save a batch one record a file."
+            )
+    dtype = next(iter(parts.values())).dtype
+    with create_reconstruction(
+        path, result._labels, list(result.mean), bool(result.std), dtype
+    ) as file:
+        for name, values in parts.items():
+            _copy(values, file[name])
+
+
+def create_reconstruction(
+    path: PathLike, labels: Labels, variables: Sequence[str], std: bool, dtype: DTypeLike
+) -> h5py.File:
+    """Return an open reconstruction file, whose variables are still to be filled."""
+    file = create_file(path, "reconstruction", labels.attributes)
+    scales = _grid(file, labels.times, labels.axes, labels.units)
+    for name in variables:
+        for suffix in ("", "_std") if std else ("",):
+            _variable(file, name + suffix, scales, dtype, labels.units.get(name, ""))
+    return file
+
+
+def as_datasets(mean: Mapping[str, Record], std: Mapping[str, Record]) -> dict[str, Record]:
+    """A reconstruction's arrays, by their names in a file."""
+    return {**mean, **{f"{name}_std": values for name, values in std.items()}}
+
+
+def _grid(
+    group: h5py.Group, times: np.ndarray, axes: Sequence[Axis], units: Mapping[str, str]
+) -> list[h5py.Dataset]:
+    scales = [_scale(group, "t", times, units.get("t", ""))]
+    for axis in axes:
+        scales.append(_scale(group, axis.name, axis.coordinates, axis.units))
+        if axis.period is not None:
+            scales[-1].attrs["period"] = axis.period
+    return scales
+
+
+def _scale(group: h5py.Group, name: str, values: np.ndarray, units: str) -> h5py.Dataset:
+    scale = group.create_dataset(name, data=values)
+    scale.make_scale(name)
+    if units:
+        scale.attrs["units"] = units
+    return scale
+
+
+def _variable(
+    group: h5py.Group, name: str, scales: Sequence[h5py.Dataset], dtype: DTypeLike, units: str
+) -> h5py.Dataset:
+    if name in group:
+        raise InputError(f"two arrays would both be written as {name!r}. Rename the variable.")
+    dataset = group.create_dataset(name, tuple(map(len, scales)), dtype)
+    for dimension, scale in zip(dataset.dims, scales, strict=True):
+        dimension.attach_scale(scale)
+    if units:
+        dataset.attrs["units"] = units
+    return dataset
+
+
+def _write_variables(
+    group: h5py.Group,
+    records: Mapping[str, Record],
+    scales: Sequence[h5py.Dataset],
+    units: Mapping[str, str],
+) -> None:
+    for name, record in records.items():
+        _copy(record, _variable(group, name, scales, record.dtype, units.get(name, "")))
+
+
+def _copy(record: Record, dataset: h5py.Dataset) -> None:
+    for run, block in walk(record):
+        dataset[run] = block

@@ -1,0 +1,46 @@
+"""A picture of measurements, to see that the two instruments agree before they are fused."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxfusion.layout import Rig
+from jaxfusion.measurements import Measurements
+from jaxfusion.readings import paired_readings
+from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, instant_at, label, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_POINTS = 20_000
+
+
+def plot_measurements(measured: Measurements, *, time: float | None = None) -> "Figure":
+    """Draw the rake over a snapshot, and the probes against the snapshots at shared instants."""
+    view, rig = View(measured.axes), Rig.of(measured)
+    instant = instant_at(measured.snapshot_times, time)
+    rows = len(measured.snapshots)
+    figure = new_figure(10.5 if rig.probed else 6.5, rows * max(4.6 * view.aspect + 0.9, 3.6))
+    ratios = [1.6, 1][: 1 + bool(rig.probed)]
+    grid = figure.subplots(rows, len(ratios), squeeze=False, width_ratios=ratios)
+    moment = label(f"{measured.snapshot_times[instant]:.13g} {measured.units.get('t', '')}".strip())
+    for (left, *right), (name, record) in zip(grid, measured.snapshots.items(), strict=True):
+        values, text = np.asarray(record[instant]), label(name, measured.units.get(name))
+        add_colour_bar(figure, view.draw(left, values, colour_scale(values)), [left], text)
+        wires = rig.wires[name]
+        view.mark(left, {axis: at[wires] for axis, at in measured.positions.items()})
+        left.set_title(f"Snapshot at t = {moment}{view.caption}, and {len(wires)} probes")
+        if not len(wires):
+            for panel in right:
+                panel.set_axis_off()
+            continue
+        _, imaged, probed = paired_readings(measured, name, max(20, _MOST_POINTS // len(wires)))
+        both = np.isfinite(imaged + probed)
+        right[0].scatter(
+            imaged[both], probed[both], 5, "#0072B2", alpha=0.4, linewidths=0, rasterized=True
+        )
+        centre = float(imaged[both].mean()) if both.any() else 0.0
+        right[0].axline((centre, centre), slope=1, color="black", linewidth=0.8)
+        right[0].set(xlabel=f"snapshots, {text}", ylabel=f"probes, {text}", box_aspect=1)
+        right[0].set_title("At shared instants")
+    return figure
