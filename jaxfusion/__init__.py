@@ -11,8 +11,8 @@ from jaxfusion.measurements import Measurements, subsample
 from jaxfusion.methods.base import Model, Schedule
 from jaxfusion.metrics import score
 from jaxfusion.reconstruct import fit, fuse, fuse_to_file
-from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
 from jaxfusion.sample import sample_path
+from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
 from jaxfusion.trees import pytree, static
 
 __all__ = [

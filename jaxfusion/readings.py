@@ -1,4 +1,4 @@
-"""Reading each instrument where the other measured: snapshots at probes, and probes at snapshots."""
+"""Reading each instrument where the other measured."""
 
 import itertools
 from collections.abc import Sequence

@@ -96,7 +96,7 @@ def fuse_to_file(
     overwrite: bool = False,
     **options: Any,
 ) -> None:
-    """Do as `fuse` does, but write each block to a file, so that the record may be of any length."""
+    """Do as `fuse` does, but write each block to a file, so that a record may be of any length."""
     _check_is_measurements(measured)
     check_output(path, overwrite, measured.source)
     job = Job.prepare(measured, method, homogeneous, times, std, options)

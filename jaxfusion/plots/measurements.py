@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfusion.layout import Rig
 from jaxfusion.measurements import Measurements
-from jaxfusion.readings import paired_readings
 from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, instant_at, label, new_figure
+from jaxfusion.readings import paired_readings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
