@@ -141,6 +141,17 @@ class Clocks(ByValue):
     def _times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.snapshots, self.probes, self.output
 
+    def check_probes_run(self, method: str) -> None:
+        """Refuse output times at which a method that reads the probes would have none."""
+        if not len(self.probes):
+            raise InputError(f"{method!r} was fitted with probes. Give their times too.")
+        slack = np.ptp(self.probes[:2])
+        if self.output[0] < self.probes[0] - slack or self.output[-1] > self.probes[-1] + slack:
+            raise InputError(
+                f"{method!r} gives the flow only while the probes run. "
+                "Choose output times within their record, or leave the probes out."
+            )
+
     def within(self, window: Window) -> "Clocks":
         return Clocks(
             self.snapshots[window.snapshots], self.probes[window.probes], self.output[window.output]

@@ -31,14 +31,7 @@ def time_spline(clocks: Clocks) -> HermiteSpline:
 
 def probe_reading(clocks: Clocks, method: str) -> Stencil:
     """The probes at the output times, which must be times when they were running."""
-    if not len(clocks.probes):
-        raise InputError(f"{method!r} needs the probes' times. Give them, or use 'kriging'.")
-    slack = np.ptp(clocks.probes[:2])
-    if clocks.output[0] < clocks.probes[0] - slack or clocks.output[-1] > clocks.probes[-1] + slack:
-        raise InputError(
-            f"{method!r} gives the flow only while the probes run. "
-            "Choose output times within their record, or use the method 'kriging'."
-        )
+    clocks.check_probes_run(method)
     return resampling(clocks.probes, clocks.output)
 
 

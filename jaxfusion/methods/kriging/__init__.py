@@ -1,0 +1,5 @@
+"""Kriging with a space-time covariance that is learned from the measurements alone."""
+
+from jaxfusion.methods.kriging.model import KrigingModel
+
+__all__ = ["KrigingModel"]

@@ -1,0 +1,206 @@
+"""The kriging model: fit, and apply."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfusion.errors import InputError
+from jaxfusion.kernels import Kernel
+from jaxfusion.layout import Clocks, Window
+from jaxfusion.measurements import Measurements
+from jaxfusion.methods.base import Arrays, Model, Setup
+from jaxfusion.methods.kriging import timing
+from jaxfusion.methods.kriging.applying import KrigingPlan, at_knots
+from jaxfusion.methods.kriging.examples import Examples, smooth_time
+from jaxfusion.methods.kriging.neighbours import Sensors
+from jaxfusion.methods.kriging.prior import Prior
+from jaxfusion.methods.kriging.scaling import Scaling, learn_scalings
+from jaxfusion.methods.kriging.tiles import Tiling
+from jaxfusion.methods.kriging.timing import Pattern, Timeline
+from jaxfusion.methods.kriging.training import learn_priors
+from jaxfusion.methods.kriging.weights import Lack, Solver, Table
+from jaxfusion.trees import Array, pytree, static
+
+_MOST_LACKS = 24
+
+
+@pytree
+class KrigingModel(Model):
+    """The mean and the variance of the flow given the measurements near it, under a learned prior.
+
+    Attributes:
+        grid: the scaling of the snapshots, and `wires` that of the probes.
+        priors: one for each region, like `drifts`.
+        regions: the region of each tile.
+        tables: the weights of each pattern of times.
+        filter: the weights that give an instant between knots from the probes around it. If it
+            is there, the tables give only what it leaves, which is smooth enough to interpolate.
+        period: the unit of time.
+        smooth_time: the time within which the flow changes little.
+    """
+
+    grid: Scaling
+    wires: Scaling
+    priors: tuple[Prior, ...]
+    drifts: Array
+    regions: Array
+    tables: tuple[Table, ...]
+    filter: Table | None
+    tiling: Tiling = static()
+    period: float = static()
+    smooth_time: float = static()
+
+    method = "kriging"
+    _cleans = True
+    _has_std = True
+    _block_bytes = 160 * 2**20
+
+    @property
+    def kernels(self) -> tuple[Kernel, ...]:
+        """The learned kernel of each region."""
+        return tuple(prior.kernel for prior in self.priors)
+
+    @classmethod
+    def _fit(cls, measured: Measurements, setup: Setup, kernel: Kernel | None = None) -> Self:
+        if kernel is not None and not isinstance(kernel, Kernel):
+            raise InputError(f"expected a jaxfusion.kernels.Kernel, got {type(kernel).__name__}.")
+        rig, period = setup.rig, setup.clocks.period
+        timeline = _timeline(setup.clocks, period, bool(rig.probed))
+        grid, wires = learn_scalings(measured, setup)
+        tiling = Tiling.of(rig)
+        sensors = Sensors.of(rig, tiling, grid, wires)
+        smooth = smooth_time(measured, rig, wires, timeline) if rig.probed else 0.0
+        pattern = timeline.patterns(bool(rig.probed), smooth)[0]
+        examples = Examples.read(measured, rig, (grid, wires), sensors, timeline, pattern)
+        regions, masks = _regions(examples, setup)
+        priors, drifts = learn_priors(examples, masks, kernel, smooth)
+        del examples
+        learned = cls(
+            setup,
+            grid,
+            wires,
+            tuple(priors),
+            drifts,
+            regions,
+            (),
+            None,
+            tiling,
+            period,
+            float(smooth),
+        )
+        return learned._retimed(setup.clocks)
+
+    def _retimed(self, clocks: Clocks) -> Self:
+        """Keep the weights if they serve the record, and otherwise solve for it."""
+        model = Model._retimed(self, clocks)
+        rig = self._setup.rig
+        timeline = model._timeline
+        patterns = [table.pattern for table in self.tables]
+        if patterns and timeline.fits(patterns) and (self.filter or timeline.on_knots(patterns)):
+            needed = _lacks(timeline, patterns)
+            if all(set(needed[table.pattern]) <= set(table.lacks) for table in self.tables):
+                return model
+
+        patterns = timeline.patterns(bool(rig.probed), self.smooth_time)
+        between = rig.probed and not timeline.on_knots(patterns)
+        solver = Solver(
+            Sensors.of(rig, self.tiling, self.grid, self.wires),
+            np.asarray(self.regions),
+            self.priors,
+            np.asarray(self.drifts),
+            timing.taps(timeline.step, self.smooth_time) if between else (),
+        )
+        return dataclasses.replace(
+            model, tables=solver.tables(_lacks(timeline, patterns)), filter=solver.filter()
+        )
+
+    @functools.cached_property
+    def _timeline(self) -> Timeline:
+        return _timeline(self._setup.clocks, self.period, bool(self._setup.rig.probed))
+
+    def _halo(self) -> tuple[int, float]:
+        lags = [
+            table.pattern.probes[-1]
+            for table in (*self.tables, self.filter)
+            if table and table.pattern.probes
+        ]
+        stretch = self._timeline.lengths.max() / min(table.pattern.length for table in self.tables)
+        return 2, max(lags, default=0.0) * max(1.0, stretch) * self.period
+
+    def _unseen(self, name: str) -> np.ndarray | None:
+        rms = self.grid.rms
+        if isinstance(rms, jax.core.Tracer):
+            return np.ones(self.tiling.shape, bool)
+        number = sorted(self._setup.rig.variables).index(name)
+        return (np.asarray(rms)[number] == 0).reshape(self.tiling.shape)
+
+    def _plan(self, window: Window) -> KrigingPlan:
+        return KrigingPlan.of(self._timeline, window, self.tables, self.filter)
+
+    def _estimate(
+        self, snapshots: Arrays, probes: Arrays, plan: KrigingPlan
+    ) -> tuple[Arrays, Arrays]:
+        rig = self._setup.rig
+        names = sorted(rig.variables)
+        frames = jnp.stack([snapshots[name].reshape(len(snapshots[name]), -1) for name in names], 1)
+        frames, dtype = self.grid.remove(frames), frames.dtype
+        series = [probes[name][:, rig.wires[name]] for name in sorted(rig.probed)]
+        wires = self.wires.remove(jnp.hstack(series or [jnp.zeros((1, 0), dtype)]))
+
+        pairs = zip(self.tables, plan.intervals, strict=True)
+        knots = [
+            at_knots(table, self.tiling, intervals, frames, wires) for table, intervals in pairs
+        ]
+        fluctuation = plan.values(jnp.concatenate(knots))
+        if self.filter and plan.taps:
+            fluctuation += at_knots(self.filter, self.tiling, plan.taps, frames, wires)
+        variances = [table.variances.reshape(-1, *frames.shape[1:]) for table in self.tables]
+        deviation = plan.variances(jnp.sqrt(jnp.concatenate(variances)).astype(dtype))
+
+        mean, rms = (jnp.asarray(x, dtype) for x in (self.grid.mean, self.grid.rms))
+        results = mean + rms * fluctuation, jnp.where(jnp.isnan(mean), jnp.nan, rms) * deviation
+        estimate, std = (
+            {name: values[:, k].reshape(-1, *rig.shape) for k, name in enumerate(names)}
+            for values in results
+        )
+        return estimate, std
+
+
+def _timeline(clocks: Clocks, period: float, probed: bool) -> Timeline:
+    if probed:
+        clocks.check_probes_run("kriging")
+    return Timeline.of(clocks, period)
+
+
+def _regions(examples: Examples, setup: Setup) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The region of each tile, and each region's nodes. One with no data joins its neighbour."""
+    tiling, seen = examples.sensors.tiling, examples.sensors.seen.any(0)
+    labels = tiling.regions(np.log(examples.lengths), setup.homogeneous)
+    nodes, shares = tiling.shares()
+    masks = np.zeros((labels.max() + 1, len(seen)), bool)
+    for label, own, share in zip(labels, nodes, shares, strict=True):
+        masks[label, own[share > 0]] = True
+    masks &= seen
+    kept = np.flatnonzero(masks.any(1))
+    nearest = np.argmin(abs(labels[:, None] - kept), 1)
+    return nearest, list(masks[kept].reshape(-1, *tiling.shape))
+
+
+def _lacks(timeline: Timeline, patterns: list[Pattern]) -> dict[Pattern, tuple[Lack, ...]]:
+    """The ways in which the intervals that have output lack some of their pattern's inputs."""
+    used = np.unique(timeline.place(timeline.output)[0])
+    numbers = timeline.pattern_numbers(patterns)[used]
+    lacks = {}
+    for number, pattern in enumerate(patterns):
+        distinct = np.unique(timeline.lacking(pattern, used[numbers == number]), axis=0)
+        lacks[pattern] = tuple(tuple(lack) for lack in distinct.tolist() if any(lack))
+        if len(lacks[pattern]) > _MOST_LACKS:
+            raise InputError(
+                "the clocks are too irregular for 'kriging': the probes pause too often. "
+                "Fuse each unbroken run of the probes as a record of its own."
+            )
+    return lacks

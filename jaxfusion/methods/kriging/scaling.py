@@ -1,0 +1,150 @@
+"""The mean and the rms, which turn velocities into fluctuations of unit variance.
+
+Taken node by node, both carry sampling noise, which does not move with the flow. So they are
+smoothed along each axis, as far as the differences between parts of the record allow.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+
+from jaxfusion.blocks import Record, walk
+from jaxfusion.errors import InputError
+from jaxfusion.grid import Axis
+from jaxfusion.measurements import Measurements
+from jaxfusion.methods.base import Setup, refuse_nan
+from jaxfusion.readings import node_stencil, weighted
+from jaxfusion.trees import Array, pytree
+
+_CONTRASTS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]) / 4
+"""Combinations of a record's four quarters that are as noisy as their mean, and hold no signal."""
+
+
+@pytree
+class Scaling:
+    """The mean is NaN under a permanent mask. The rms is zero there, and where nothing varies."""
+
+    mean: Array
+    rms: Array
+
+    def remove(self, values: jax.Array) -> jax.Array:
+        """Return the scaled fluctuations of values (..., place), and zero where there are none."""
+        mean, rms = (jnp.asarray(x, values.dtype) for x in (jnp.nan_to_num(self.mean), self.rms))
+        return (jnp.where(rms > 0, values, mean) - mean) / jnp.where(rms > 0, rms, 1)
+
+
+def learn_scalings(measured: Measurements, setup: Setup) -> tuple[Scaling, Scaling]:
+    """Return the scaling of the grid (variable, node), and that of the wires (wire,)."""
+    rig = setup.rig
+    columns, weights = node_stencil(rig.axes, rig.nodes) if rig.probed else (None, None)
+    grid, wires = [], [np.empty((2, 0))]
+    for name in sorted(rig.variables):
+        mean, rms = _grid_statistics(measured.snapshots[name], setup, name)
+        grid.append([mean.ravel(), rms.ravel()])
+        if columns is None or weights is None or name not in rig.probed:
+            continue
+        live = rig.wires[name]
+        read = np.stack([weighted(x.ravel()[columns], weights, 1)[live] for x in (mean, rms)])
+        unseen = ~(np.isfinite(read).all(0) & (read[1] > 0))
+        if unseen.any():  # Beside the field or under a mask, a wire has only its own statistics.
+            means, variances, _ = _quarters(measured.probes[name])
+            own = np.stack([means.mean(0), np.sqrt(variances.mean(0) + means.var(0))])[:, live]
+            refuse_nan("kriging", own, f"probes of {name!r}")
+            read = np.where(unseen, own, read)
+        wires.append(read)
+    scaling = Scaling(*np.swapaxes(grid, 0, 1))
+    if not scaling.rms.any():
+        raise InputError(
+            "the snapshots never vary, so there is no covariance to learn. "
+            "Check the data, or use the method 'time'."
+        )
+    return scaling, Scaling(*np.hstack(wires))
+
+
+def _quarters(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean and the variance of each quarter of a record, and where it is always NaN."""
+    count = record.shape[0]
+    edges = np.linspace(0, count, 5).round().astype(int)
+    origin = np.asarray(record[0], np.float64)
+    first, second = np.zeros((2, 4, *origin.shape))
+    masked = np.ones(origin.shape, bool)
+    for run, block in walk(record):
+        masked &= np.isnan(block).all(0)
+        for quarter, part in enumerate(np.split(block, np.maximum(edges[1:-1] - run.start, 0))):
+            with np.errstate(invalid="ignore"):
+                shifted = part - origin
+                first[quarter] += shifted.sum(0)
+            second[quarter] += np.einsum("t...,t...->...", shifted, shifted)
+    sizes = np.maximum(np.diff(edges), 1).reshape(4, *[1] * origin.ndim)
+    with np.errstate(invalid="ignore"):
+        return origin + first / sizes, second / sizes - (first / sizes) ** 2, masked
+
+
+def _grid_statistics(snapshots: Record, setup: Setup, name: str) -> tuple[np.ndarray, np.ndarray]:
+    means, variances, masked = _quarters(snapshots)
+    refuse_nan("kriging", means, f"snapshots of {name!r}", masked)
+    raw = means.mean(0)
+    variance = variances.mean(0) + means.var(0)
+    varies = variance > (1e-12 * raw) ** 2
+    if not varies.any():
+        return raw, np.zeros(raw.shape)
+
+    def smoothed(quarters: np.ndarray, importance: np.ndarray) -> np.ndarray:
+        return smooth(quarters, np.where(varies, importance, 0), setup.rig.axes, setup.homogeneous)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = smoothed(means, 1 / variance)
+        energies = variances + (means - mean) ** 2
+        energy = energies.mean(0)
+        # The rms may span decades, so its logarithm is smoothed, with the noise linearised.
+        log_energy = smoothed(np.log(energy) + energies / energy - 1, np.ones(raw.shape))
+    return np.where(varies, mean, raw), np.where(varies, np.exp(log_energy / 2), 0)
+
+
+def smooth(
+    quarters: np.ndarray, importance: np.ndarray, axes: Sequence[Axis], homogeneous: Sequence[int]
+) -> np.ndarray:
+    """Smooth the mean m of four estimates by the S of least risk, |Sm − m|² + 2 ⟨noise, S noise⟩.
+
+    That is Stein's unbiased estimate of the squared error. Nodes of no importance are not read.
+    """
+    nearest = scipy.ndimage.distance_transform_edt(
+        importance == 0, return_distances=False, return_indices=True
+    )
+    known = quarters[:, *nearest]
+    raw = np.concatenate([known.mean(0)[None], np.tensordot(_CONTRASTS, known, 1)])
+
+    def along(matrix: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
+        return np.moveaxis(np.tensordot(matrix, values, (1, 1 + number)), 0, 1 + number)
+
+    def risk(values: np.ndarray) -> float:
+        return (importance * ((values[0] - raw[0]) ** 2 + 2 * (values[1:] * raw[1:]).mean(0))).sum()
+
+    for number in homogeneous:
+        seen = importance > 0
+        counts = seen.sum(number, keepdims=True)
+        pooled = (raw * seen).sum(1 + number, keepdims=True) / np.maximum(counts, 1)
+        raw = np.where(counts > 0, pooled, raw)
+    # The axis that gains most goes first, which leaves less noise to tempt the others.
+    current, remaining = raw, set(range(len(axes))) - set(homogeneous)
+    while remaining:
+        trials = ((along(s, current, n), n) for n in remaining for s in _smoothers(axes[n]))
+        current, done = min(trials, key=lambda trial: risk(trial[0]))
+        remaining.remove(done)
+    return current[0]
+
+
+def _smoothers(axis: Axis) -> Iterator[np.ndarray]:
+    """Whittaker's smoothers (I + λ DᵀD)⁻¹, with D the second difference, from none to a mean."""
+    size = len(axis)
+    unit = np.eye(size)
+    yield unit
+    second = np.roll(unit, 1, 0) - 2 * unit + np.roll(unit, -1, 0)
+    second = second if axis.period else second[1:-1]
+    roughness, modes = np.linalg.eigh(second.T @ second)
+    for length in 2.0 ** np.arange(-1, np.log2(size)):
+        yield (modes / (1 + length**4 * np.maximum(roughness, 0))) @ modes.T
+    yield np.full((size, size), 1 / size)

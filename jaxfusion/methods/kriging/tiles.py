@@ -1,0 +1,129 @@
+"""Cutting the grid into tiles, each with its own weights, and regions, each with its own kernel."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxfusion.layout import Rig
+from jaxfusion.trees import storable
+
+MOST_REGIONS = 32
+_WIDTHS = {1: 16, 2: 10, 3: 4}
+"""The usual width of a tile in nodes, by the number of axes."""
+
+
+@storable
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """Boxes of one size. Neighbours share a layer of nodes, where their estimates are averaged.
+
+    Attributes:
+        origins: along each axis, the first node of each row of tiles.
+        widths: along each axis, the nodes from one origin to the next.
+    """
+
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    origins: tuple[tuple[int, ...], ...]
+    widths: tuple[int, ...]
+
+    @classmethod
+    def of(cls, rig: Rig) -> "Tiling":
+        """Tile in step with any lattice of probes, so that many tiles see the same neighbours."""
+        used = rig.nodes[np.concatenate(list(rig.wires.values()))]
+        dimensions = max(1, sum(size > 1 for size in rig.shape))
+        usual = _WIDTHS[dimensions] * (0.8 if len(rig.variables) > 1 else 1)
+        usual = max(2, min(usual, 3 * probe_spacing(used)))
+        origins, widths = [], []
+        for axis, places in zip(rig.axes, used.T, strict=True):
+            rows = np.unique(np.floor(places)).astype(int)
+            spacing = int(np.median(np.diff(rows))) if len(rows) > 1 else 1
+            width = min(_in_step(usual, spacing), len(axis))
+            first = int(rows[0]) % width if len(rows) > 1 else 0
+            if axis.period:
+                origins.append(tuple(range(first, first + len(axis), width)))
+            else:
+                first -= width * (first > 0)
+                origins.append(tuple(range(first, max(1, len(axis) - 1), width)))
+            widths.append(width)
+        periodic = tuple(axis.period is not None for axis in rig.axes)
+        return cls(rig.shape, periodic, tuple(origins), tuple(widths))
+
+    @property
+    def box(self) -> tuple[int, ...]:
+        return tuple(w + (size > 1) for w, size in zip(self.widths, self.shape, strict=True))
+
+    @functools.cached_property
+    def corners(self) -> np.ndarray:
+        """The origin of each tile, (tile, axis)."""
+        return np.array(list(itertools.product(*self.origins)))
+
+    @functools.cached_property
+    def offsets(self) -> np.ndarray:
+        """The nodes of a tile from its origin, (node, axis)."""
+        return np.indices(self.box).reshape(len(self.box), -1).T
+
+    def flat(self, nodes: np.ndarray) -> np.ndarray:
+        """The flat number of each node (..., axis), and -1 for one that is off the grid."""
+        wrapped = np.where(self.periodic, nodes % self.shape, nodes)
+        inside = ((wrapped >= 0) & (wrapped < self.shape)).all(-1)
+        numbers = np.ravel_multi_index(tuple(np.moveaxis(wrapped, -1, 0)), self.shape, "clip")
+        return np.where(inside, numbers, -1)
+
+    def nearest_image(self, nodes: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """Move nodes by whole periods, to lie nearest to `centre`."""
+        turns = np.round((nodes - centre) / self.shape)
+        return nodes - np.where(self.periodic, turns * self.shape, 0)
+
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """The flat nodes (tile, node) of each tile, and its share in the estimate there."""
+        nodes = self.corners[:, None] + self.offsets
+        closing = [
+            origins[0] + size for origins, size in zip(self.origins, self.shape, strict=True)
+        ]
+        flat = np.where(
+            (~np.array(self.periodic) | (nodes <= closing)).all(-1), self.flat(nodes), -1
+        )
+        counts = np.bincount(flat[flat >= 0], minlength=math.prod(self.shape))
+        return np.maximum(flat, 0), (flat >= 0) / counts[flat]
+
+    def regions(self, features: np.ndarray, homogeneous: Sequence[int]) -> np.ndarray:
+        """Give each tile a region. Regions are narrow along the axes where `features` vary most.
+
+        `features` (feature, *space) are local statistics, NaN where there are none.
+        """
+        rows = [len(origins) for origins in self.origins]
+        variation = np.zeros(len(rows))
+        for axis in set(range(len(rows))) - set(homogeneous):
+            others = tuple(1 + other for other in range(len(rows)) if other != axis)
+            seen = np.isfinite(features)
+            profile = np.nansum(features, others) / np.maximum(seen.sum(others), 1)
+            variation[axis] = 1e-6 + profile[:, seen.any((0, *others))].std(1).sum()
+        counts = np.ones(len(rows), int)
+        while True:
+            room = (counts < rows) & (counts.prod() // counts * (counts + 1) <= MOST_REGIONS)
+            need = variation / counts * room
+            # A region needs many nodes to learn from, so some axis stays several tiles wide.
+            if not need.any() or 3 * counts.prod() >= math.prod(rows):
+                break
+            counts[np.argmax(need)] += 1
+        bands = [np.arange(size) * count // size for size, count in zip(rows, counts, strict=True)]
+        return np.ravel_multi_index(np.meshgrid(*bands, indexing="ij"), counts).ravel()
+
+
+def probe_spacing(nodes: np.ndarray) -> float:
+    """The usual distance in nodes from a probe to the next, and infinity if there is no next."""
+    places = np.unique(nodes, axis=0)
+    return float(np.median(KDTree(places).query(places, [2])[0])) if len(places) > 1 else np.inf
+
+
+def _in_step(usual: float, spacing: int) -> int:
+    """The multiple or divisor of a lattice's spacing that is nearest to the usual width."""
+    choices = [w for w in range(2, 2 * round(usual)) if w % spacing == 0 or spacing % w == 0]
+    best = min(choices, key=lambda width: abs(np.log(width / usual)), default=round(usual))
+    return best if best >= 0.6 * usual else round(usual)

@@ -1,0 +1,203 @@
+"""Time for kriging: intervals between snapshots, and the pattern of times that they repeat.
+
+Weights can be reused only where a pattern repeats. So the probes are read on a clock that is
+locked to the snapshots, the flow is estimated at the knots of that clock, and intervals of about
+one length share their weights. Lost snapshots and the ends of the record are intervals like any
+other, but for the inputs that they lack. All times here are in snapshot periods.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import brentq
+
+from jaxfusion.grid import ON_TICK, typical_step
+from jaxfusion.layout import Clocks
+from jaxfusion.trees import storable
+
+MOST_STEPS = 20
+"""An interval has at most so many steps between knots, whatever the time ratio."""
+MOST_PATTERNS = 5
+_ALIKE = 0.025
+"""Intervals whose lengths differ by at most this share of a period can use one pattern."""
+_STEPS_BEYOND = (1, 2, 4)
+_TAPS = np.array([1, 2, 3, 4, 6, 9])
+
+
+@storable
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The times of an interval's outputs and inputs, counted from its start.
+
+    Attributes:
+        knots: where the flow is estimated. The last is the interval's length.
+        snapshots: the two that bound the interval, and one more on each side.
+        probes: where the probes are read.
+    """
+
+    knots: tuple[float, ...]
+    snapshots: tuple[float, ...]
+    probes: tuple[float, ...]
+
+    @property
+    def length(self) -> float:
+        return self.knots[-1]
+
+    def knot_index(self, phases: np.ndarray) -> np.ndarray:
+        """Where phases lie among the knots. The map is smooth, and the knots are even in it."""
+        return PchipInterpolator(self.knots, np.arange(len(self.knots)))(phases * self.length)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timeline:
+    """A record as a run of frames: its snapshots, and those that a regular record would have.
+
+    Attributes:
+        frames: their times. Interval i runs from frame i + 1 to frame i + 2.
+        taken: the snapshot at each frame, or -1.
+        probes: the probes' times.
+        output: the output times.
+    """
+
+    frames: np.ndarray
+    taken: np.ndarray
+    probes: np.ndarray
+    output: np.ndarray
+
+    @classmethod
+    def of(cls, clocks: Clocks, period: float) -> "Timeline":
+        tidy = clocks.tidy
+        real, probes, output = (t / period for t in (tidy.snapshots, tidy.probes, tidy.output))
+        usual = typical_step(real)
+        gaps = np.diff(real) / usual
+        parts = np.where(gaps > 1.6, np.round(gaps), 1).astype(int)
+        places = np.concatenate([[0], np.cumsum(parts)])
+        before, after = (
+            1 + max(0, int(np.ceil(reach / usual - 1e-6)))
+            for reach in (real[0] - output[0], output[-1] - real[-1])
+        )
+        numbers = np.arange(-before, places[-1] + after + 1)
+        outside = numbers - np.clip(numbers, 0, places[-1])
+        taken = np.full(len(numbers), -1)
+        taken[before + places] = np.arange(len(real))
+        return cls(np.interp(numbers, places, real) + usual * outside, taken, probes, output)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.frames[1:-2]
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.frames)[1:-1]
+
+    @functools.cached_property
+    def step(self) -> float:
+        """The finest step that the record has: that of the probes, or else of the output."""
+        fine = self.probes if len(self.probes) else self.output
+        return typical_step(fine) if len(fine) > 1 else 1.0
+
+    def place(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The interval of each time, and its phase there, from 0 to 1."""
+        starts = self.starts
+        interval = np.clip(np.searchsorted(starts, times + 1e-9) - 1, 0, len(starts) - 1)
+        return interval, np.clip((times - starts[interval]) / self.lengths[interval], 0, 1)
+
+    def pattern_numbers(self, patterns: list[Pattern]) -> np.ndarray:
+        """For each interval, the pattern nearest in length."""
+        return np.argmin(abs(self.lengths[:, None] - [p.length for p in patterns]), 1)
+
+    def snapshots_of(self, intervals: np.ndarray) -> np.ndarray:
+        """The snapshots (4, interval) of intervals, and -1 for one that was not taken."""
+        return self.taken[intervals + np.arange(4)[:, None]]
+
+    def probe_times(self, pattern: Pattern, intervals: np.ndarray) -> np.ndarray:
+        """When intervals read the probes (slot, interval), with the pattern stretched to fit."""
+        stretch = self.lengths[intervals] / pattern.length
+        return self.starts[intervals] + np.outer(pattern.probes, stretch)
+
+    def running(self, times: np.ndarray) -> np.ndarray:
+        """Whether the probes were being sampled at these times, and not stopped or paused."""
+        after = np.clip(np.searchsorted(self.probes, times), 1, len(self.probes) - 1)
+        lead, lag = self.probes[after] - times, times - self.probes[after - 1]
+        on_tick = np.minimum(abs(lead), abs(lag)) <= ON_TICK * self.step
+        return on_tick | ((lead > 0) & (lag > 0) & (lead + lag < 4.5 * self.step))
+
+    def lacking(self, pattern: Pattern, intervals: np.ndarray) -> np.ndarray:
+        """Which of a pattern's inputs each interval lacks: (interval, snapshots then probes)."""
+        absent = self.snapshots_of(intervals) < 0
+        # An outer snapshot far from where the pattern has it would mislead more than it helps.
+        outer = np.diff(self.frames)[intervals + np.array([[0], [2]])]
+        absent[[0, 3]] |= abs(outer / np.diff(pattern.snapshots)[[0, 2], None] - 1) > 0.35
+        if not pattern.probes:
+            return absent.T
+        return np.vstack([absent, ~self.running(self.probe_times(pattern, intervals))]).T
+
+    def on_knots(self, patterns: list[Pattern]) -> bool:
+        """Whether every output instant is a knot, so that nothing needs interpolating."""
+        intervals, phases = self.place(self.output)
+        numbers = self.pattern_numbers(patterns)[intervals]
+        indices = (p.knot_index(phases[numbers == n]) for n, p in enumerate(patterns))
+        return all((abs(index - index.round()) <= ON_TICK).all() for index in indices)
+
+    def fits(self, patterns: list[Pattern]) -> bool:
+        """Whether patterns that were made for another record serve this one as well as its own."""
+
+        def misfit(lengths: list[float]) -> float:
+            return abs(self.lengths[:, None] - lengths).min(1).max()
+
+        own = [self.lengths[group].mean() for group in self._groups()]
+        return misfit([pattern.length for pattern in patterns]) <= max(_ALIKE, 1.2 * misfit(own))
+
+    def patterns(self, probed: bool, smooth_time: float) -> list[Pattern]:
+        """Choose patterns for a flow that changes little within `smooth_time`, commonest first."""
+        step, gaps = self.step, np.diff(self.frames)
+
+        def made(group: np.ndarray, step: float) -> Pattern:
+            earlier, length, later = (gaps[group + k].mean() for k in range(3))
+            knots = _knots(length, step, smooth_time)
+            beyond = knots[[k for k in _STEPS_BEYOND if k < len(knots)]]
+            probes = np.concatenate([-beyond[::-1], knots, length + beyond]) if probed else []
+            times = (knots, [-earlier, 0, length, length + later], probes)
+            return Pattern(*(tuple(map(float, lags)) for lags in times))
+
+        groups = sorted(self._groups(), key=len, reverse=True)
+        patterns = [made(group, step) for group in groups]
+        if probed or self.on_knots(patterns):
+            return patterns
+        return [made(group, 1 / MOST_STEPS) for group in groups]
+
+    def _groups(self) -> list[np.ndarray]:
+        lengths = self.lengths
+        distinct = np.unique(lengths.round(6))
+        if np.ptp(lengths) <= 2 * _ALIKE:
+            labels = np.zeros(len(lengths))
+        elif len(distinct) <= MOST_PATTERNS:
+            labels = lengths.round(6)
+        else:
+            count = min(MOST_PATTERNS, int(np.ceil(np.ptp(lengths) / (2 * _ALIKE))))
+            labels = np.digitize(lengths, np.linspace(*distinct[[0, -1]], count + 1)[1:-1])
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def taps(step: float, smooth_time: float) -> tuple[float, ...]:
+    """The lags, in whole steps, at which the probes are read around an instant between knots."""
+    lags = step * np.unique(np.round(_TAPS * max(1.0, smooth_time / step)))
+    return tuple(np.concatenate([-lags[::-1], [0], lags]).tolist())
+
+
+def _knots(length: float, step: float, smooth_time: float) -> np.ndarray:
+    """Knots at every step if few suffice. Otherwise they crowd where the snapshots still tell."""
+    count = max(1, int(np.ceil(length / step - 0.05)))
+    first = max(step, smooth_time)
+    if count <= MOST_STEPS or length <= 1.25 * MOST_STEPS * first:
+        return np.linspace(0, length, min(count, MOST_STEPS) + 1)
+    powers = np.arange(MOST_STEPS // 2)
+
+    def excess(growth: float) -> float:
+        return first * (growth**powers).sum() - length / 2
+
+    growth = brentq(excess, 1, 1.45) if excess(1.45) > 0 else 1.45
+    half = np.concatenate([[0], first * np.cumsum(growth**powers)[:-1]])
+    return np.concatenate([half, [length / 2], length - half[::-1]])
