@@ -1,0 +1,67 @@
+"""The correlation R that the paper's variances are wrapped around."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfusion.covariances import Covariance
+from jaxfusion.grid import Axis
+from jaxfusion.operators.base import Shape
+from jaxfusion.trees import Array, pytree, static
+
+REACH = 3
+"""A Gaussian is cut off at so many lengths."""
+LONGEST = 8.0
+"""The longest length, in nodes or ticks. It bounds R's condition number, and so CG's steps."""
+
+
+def gaussian_taps(lengths: np.ndarray, strength: float, axes: Sequence[Axis]) -> tuple[Array, ...]:
+    """The correlation at lags 1, 2, … along time and each axis: strength × exp(−½ lag² / ℓ²)."""
+    # Round a periodic axis, the two tails must not meet.
+    limits = [LONGEST, *((len(axis) - 1) // 2 / REACH if axis.period else LONGEST for axis in axes)]
+    taps = []
+    for length in np.minimum(np.minimum(lengths, LONGEST), limits):
+        lags = np.arange(1, math.floor(REACH * length) + 1)
+        taps.append(strength * np.exp(-0.5 * (lags / length) ** 2))
+    return tuple(taps)
+
+
+@pytree
+class Separable(Covariance):
+    """A Kronecker product of stationary correlations of short range, applied as stencils.
+
+    Attributes:
+        taps: for each axis, the correlation at lags 1, 2, …
+    """
+
+    taps: tuple[Array, ...]
+    periodic: tuple[bool, ...] = static()
+    shape: Shape = static()
+
+    def multiply(self, x: jax.Array) -> jax.Array:
+        for axis, (taps, periodic) in enumerate(zip(self.taps, self.periodic, strict=True)):
+            x = _convolve(x, jnp.asarray(taps, x.dtype), axis, periodic)
+        return x
+
+    def diagonal(self) -> jax.Array:
+        return jnp.ones(self.shape, "f4")
+
+    def check(self) -> None:
+        """Nothing to do: `gaussian_taps` gives a correlation at any strength up to 0.9."""
+
+
+def _convolve(x: jax.Array, taps: jax.Array, axis: int, periodic: bool) -> jax.Array:
+    reach, size = len(taps), x.shape[axis]
+    margins = [(reach, reach) if other == axis else (0, 0) for other in range(x.ndim)]
+    # Without the barrier, XLA works the padding out again for every tap.
+    padded = jax.lax.optimization_barrier(jnp.pad(x, margins, "wrap" if periodic else "constant"))
+
+    def shifted(lag: int) -> jax.Array:
+        return jax.lax.slice_in_dim(padded, reach + lag, reach + lag + size, axis=axis)
+
+    return sum(
+        (tap * (shifted(lag) + shifted(-lag)) for lag, tap in enumerate(taps, 1)), shifted(0)
+    )
