@@ -9,10 +9,9 @@ from jaxfusion.blocks import Record, walk
 from jaxfusion.errors import InputError, naming
 from jaxfusion.fields import Field, Reconstruction, as_field
 from jaxfusion.grid import ON_NODE, ON_TICK, Axis, axis_numbers, fractional_index
+from jaxfusion.metrics.common import BLOCK_BYTES
 
 Region = Mapping[str, tuple[float, float]]
-
-_BLOCK_BYTES = 8 * 2**20  # Scoring holds several float64 copies of a block.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,12 +49,7 @@ def score(
     std = estimate.std if isinstance(estimate, Reconstruction) else {}
     estimate, truth = as_field(estimate), as_field(truth)
     with naming(truth.source):
-        names = [name for name in estimate.values if name in truth.values]
-        if not names:
-            raise InputError(
-                f"the truth has {list(truth.values)}, and the estimate {list(estimate.values)}. "
-                "Score against the field that was measured."
-            )
+        names = shared_variables(estimate, truth)
         check_same_grid(estimate.axes, truth.axes)
         during, nodes = region_masks(truth, region or {})
         rows = np.where(during, shared_instants(estimate, truth), -1)
@@ -83,7 +77,7 @@ def _score(
     origin = np.nan_to_num(np.asarray(truth[0], np.float64))
     known, total, scored, first, second = np.zeros((5, *origin.shape))
     error, inside, missing = 0.0, 0, 0
-    for run, block in walk(truth, _BLOCK_BYTES):
+    for run, block in walk(truth, BLOCK_BYTES):
         present = np.isfinite(block)
         shifted = np.where(present, block - origin, 0)
         known += present.sum(0)
@@ -91,7 +85,7 @@ def _score(
         chosen = rows[run] >= 0
         if not chosen.any():
             continue
-        miss = _rows(estimate, rows[run][chosen]) - block[chosen]
+        miss = read_rows(estimate, rows[run][chosen]) - block[chosen]
         wanted = present[chosen] & nodes
         used = wanted & ~np.isnan(miss)
         missing += int(wanted.sum() - used.sum())
@@ -101,7 +95,7 @@ def _score(
         second += np.einsum("t...,t...->...", shifted, shifted)
         error += np.square(miss[used], dtype=np.float64).sum()
         if std is not None:
-            inside += int((used & (abs(miss) <= 1.96 * _rows(std, rows[run][chosen]))).sum())
+            inside += int((used & (abs(miss) <= 1.96 * read_rows(std, rows[run][chosen]))).sum())
 
     sums, counts = (x.sum(homogeneous, keepdims=True) for x in (total + known * origin, known))
     mean = sums / np.maximum(counts, 1) - origin
@@ -117,11 +111,21 @@ def _score(
     )
 
 
-def _rows(record: Record, rows: np.ndarray) -> np.ndarray:
+def read_rows(record: Record, rows: np.ndarray) -> np.ndarray:
     steps = np.unique(np.diff(rows))
     if len(steps) > 1:
         return np.stack([record[row] for row in rows])
     return np.asarray(record[rows[0] : rows[-1] + 1 : steps[0] if len(steps) else 1])
+
+
+def shared_variables(estimate: Field, truth: Field) -> list[str]:
+    names = [name for name in estimate.values if name in truth.values]
+    if not names:
+        raise InputError(
+            f"the truth has {list(truth.values)}, and the estimate {list(estimate.values)}. "
+            "Score against the field that was measured."
+        )
+    return names
 
 
 def check_same_grid(ours: Sequence[Axis], theirs: Sequence[Axis]) -> None:
