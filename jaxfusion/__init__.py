@@ -8,6 +8,7 @@ from jaxfusion.grid import Axis
 from jaxfusion.io.files import load, save
 from jaxfusion.learning import learn
 from jaxfusion.measurements import Measurements, subsample
+from jaxfusion.methods import METHOD_NAMES as METHODS
 from jaxfusion.methods.base import Model, Schedule
 from jaxfusion.metrics import score
 from jaxfusion.reconstruct import fit, fuse, fuse_to_file
@@ -16,6 +17,7 @@ from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimi
 from jaxfusion.trees import pytree, static
 
 __all__ = [
+    "METHODS",
     "Axis",
     "Cost",
     "Field",
