@@ -6,6 +6,8 @@ from jaxfusion.errors import FusionWarning, InputError
 from jaxfusion.fields import Field, Reconstruction
 from jaxfusion.grid import Axis
 from jaxfusion.io.files import load, save
+from jaxfusion.io.lab.importing import read_lab_files
+from jaxfusion.io.lab.labelled import from_xarray
 from jaxfusion.learning import learn
 from jaxfusion.measurements import Measurements, subsample
 from jaxfusion.methods import METHOD_NAMES as METHODS
@@ -33,6 +35,7 @@ __all__ = [
     "compare_solvers",
     "conjugate_gradients",
     "fit",
+    "from_xarray",
     "fuse",
     "fuse_to_file",
     "fusion_cost",
@@ -40,6 +43,7 @@ __all__ = [
     "load",
     "minimize",
     "pytree",
+    "read_lab_files",
     "sample_path",
     "save",
     "score",

@@ -136,7 +136,9 @@ def as_records(arrays: Mapping[str, Any], sizes: dict[str, int], what: str) -> d
         check_name(name)
         if name in sizes:
             raise InputError(f"{name!r} names both a variable and an axis. Rename one of them.")
-        record = records[name] = as_record(array, f"{what} {name!r}")
+        record = records[name] = as_record(
+            _in_order(array, list(sizes), f"{what} {name!r}"), f"{what} {name!r}"
+        )
         if record.shape != tuple(sizes.values()):
             raise InputError(
                 f"{what} {name!r} has shape {record.shape}, but the coordinates "
@@ -144,6 +146,18 @@ def as_records(arrays: Mapping[str, Any], sizes: dict[str, int], what: str) -> d
                 "Check the order of the axes, and the length of each coordinate."
             )
     return records
+
+
+def _in_order(array: Any, wanted: list[str], what: str) -> Any:
+    """Transpose an xarray DataArray by the names of its dimensions. Others have none to go by."""
+    if not hasattr(array, "coords") or len(getattr(array, "dims", ())) != len(wanted):
+        return array
+    names = ["t" if name == "time" and name not in wanted else name for name in array.dims]
+    unnamed = [name for name in wanted if name not in names]
+    if len(unnamed) > 1 and any(n in wanted and n != w for n, w in zip(names, wanted, strict=True)):
+        raise InputError(f"{what} has dimensions {array.dims}. Rename them to {tuple(wanted)}.")
+    names = [name if name in wanted else unnamed.pop(0) for name in names]
+    return array.transpose(*(array.dims[names.index(name)] for name in wanted))
 
 
 def as_record(array: Any, what: str) -> Record:

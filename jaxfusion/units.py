@@ -1,9 +1,12 @@
 """Converting between units of time, of length and of speed."""
 
+import re
+import unicodedata
+
 _SECONDS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
     **dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3),
-    **dict.fromkeys(["us", "µs", "μs", "microsecond", "microseconds"], 1e-6),
+    **dict.fromkeys(["us", "μs", "usec", "microsecond", "microseconds"], 1e-6),
     **dict.fromkeys(["ns", "nanosecond", "nanoseconds"], 1e-9),
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hour", "hours"], 3600.0),
@@ -11,12 +14,14 @@ _SECONDS = {
 }
 _METRES = {
     **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),
-    **dict.fromkeys(["cm"], 1e-2),
+    **dict.fromkeys(["km", "kilometer", "kilometers", "kilometre", "kilometres"], 1e3),
+    **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 1e-2),
     **dict.fromkeys(["mm", "millimeter", "millimeters", "millimetre", "millimetres"], 1e-3),
-    **dict.fromkeys(["um", "µm", "μm", "micron", "microns"], 1e-6),
+    **dict.fromkeys(["um", "μm", "micron", "microns"], 1e-6),
     **dict.fromkeys(["in", "inch", "inches"], 0.0254),
     **dict.fromkeys(["ft", "feet"], 0.3048),
 }
+_SPEED = re.compile(r"(\w+?)(?: ?/ ?| per )(\w+)|(\w+?)[ .*·⋅]*(s|sec|h)(?:\^|\*\*)?\{?[-−]1\}?")
 
 
 def in_si(units: str) -> tuple[str, float] | None:
@@ -25,16 +30,15 @@ def in_si(units: str) -> tuple[str, float] | None:
     >>> in_si("mm s-1")
     ('speed', 0.001)
     """
-    text = units.strip().lower()
+    text = _normal(units)
     if text in _SECONDS:
         return "time", _SECONDS[text]
     if text in _METRES:
         return "length", _METRES[text]
-    length, time = text.partition("/")[::2]
-    if text.endswith("-1") and len(words := text[:-2].rstrip("^*").replace(".", " ").split()) == 2:
-        length, time = words
-    if length.strip() in _METRES and time.strip() in _SECONDS:
-        return "speed", _METRES[length.strip()] / _SECONDS[time.strip()]
+    if speed := _SPEED.fullmatch(text):
+        length, time = filter(None, speed.groups())
+        if length in _METRES and time in _SECONDS:
+            return "speed", _METRES[length] / _SECONDS[time]
     return None
 
 
@@ -43,7 +47,15 @@ def factor(source: str, target: str) -> float | None:
 
     Units that are not stated are taken to agree.
     """
-    if not source.strip() or not target.strip() or source.strip() == target.strip():
+    if source == target or not source.strip() or not target.strip():
+        return 1.0
+    if _normal(source) == _normal(target):
         return 1.0
     ours, theirs = in_si(source), in_si(target)
     return ours[1] / theirs[1] if ours and theirs and ours[0] == theirs[0] else None
+
+
+def _normal(units: str) -> str:
+    """One spelling of letter case, spaces, superscripts, the micro sign and pixels."""
+    text = " ".join(unicodedata.normalize("NFKC", units).lower().split())
+    return re.sub(r"\b(pix|pixels?)\b", "px", text)

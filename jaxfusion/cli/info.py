@@ -7,11 +7,14 @@ import numpy as np
 
 from jaxfusion.blocks import Record, walk
 from jaxfusion.fields import Field, Reconstruction, as_field
-from jaxfusion.grid import Axis, evened, typical_step
+from jaxfusion.grid import ON_NODE, Axis, evened, typical_step
 from jaxfusion.io.files import load
 from jaxfusion.layout import Rig
 from jaxfusion.measurements import Measurements
 from jaxfusion.methods.base import Model
+
+_BLOCK_BYTES = 2**20
+_MOST_NAMES = 8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +33,9 @@ def describe(loaded: Field | Measurements | Reconstruction | Model, path: str) -
             kind, rows = "model", _model(loaded)
         case _:
             kind, rows = type(loaded).__name__.lower(), _flow(loaded)
-    return "\n".join([f"{path}: {kind}", *(f"  {key:11} {value}" for key, value in rows)])
+    lines = [f"{path}: {kind}", *(f"  {key:11} {value}" for key, value in rows)]
+    # Names and units come from the file, and must not steer the terminal.
+    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
 
 Rows = Iterator[tuple[str, str]]
@@ -54,6 +59,7 @@ def _measurements(measured: Measurements) -> Rows:
     rig = Rig.of(measured)
     yield "probes", _probes(rig)
     if rig.probed:
+        yield "rake", _rake(measured)
         yield "samples", _clock(measured.probe_times, measured.units)
         yield (
             "bad samples",
@@ -83,8 +89,19 @@ def _axes(axes: Iterable[Axis]) -> Rows:
         period = f", period {axis.period:g}" if axis.period else ""
         yield (
             f"axis {axis.name}",
-            f"{len(axis)} nodes from {first:g} to {last:g} {axis.units}".strip() + period,
+            f"{len(axis)} nodes from {first:g} to {last:g} {axis.units}".strip()
+            + _spacing(axis)
+            + period,
         )
+
+
+def _spacing(axis: Axis) -> str:
+    steps = abs(np.diff(axis.coordinates))
+    if not len(steps):
+        return ""
+    if np.ptp(steps) <= 2 * ON_NODE * steps.mean():
+        return f", spacing {steps.mean():.5g}"
+    return f", spacing {steps.min():.3g} to {steps.max():.3g}"
 
 
 def _clock(times: np.ndarray, units: Mapping[str, str]) -> str:
@@ -94,8 +111,21 @@ def _clock(times: np.ndarray, units: Mapping[str, str]) -> str:
         return words
     step = typical_step(times)
     rate = f" ({1 / step:.6g} Hz)" if unit == "s" else ""
+    lost = int(np.maximum(np.round(np.diff(times) / step) - 1, 0).sum())
     uneven = ", uneven" if len(times) > 2 and evened(times) is times else ""
-    return f"{words}, step {step:.6g}{rate}{uneven}"
+    return f"{words}, step {step:.6g}{rate}{f', {lost} missing' if lost else uneven}"
+
+
+def _rake(measured: Measurements) -> str:
+    names = list(measured.probe_names)
+    if len(names) > _MOST_NAMES:
+        names[_MOST_NAMES - 2 : -1] = ["..."]
+    spans = []
+    for axis in measured.axes:
+        low, high = np.quantile(measured.positions[axis.name], [0, 1])
+        span = f"= {low:g}" if low == high else f"from {low:g} to {high:g}"
+        spans.append(f"{axis.name} {span} {axis.units}".strip())
+    return "; ".join(filter(None, [", ".join(names), *spans]))
 
 
 def _probes(rig: Rig) -> str:
@@ -105,7 +135,7 @@ def _probes(rig: Rig) -> str:
 def _missing(records: Mapping[str, Record], columns: Mapping[str, np.ndarray]) -> str:
     shares = []
     for name, record in records.items():
-        counts = sum(np.isnan(block).sum(0) for _, block in walk(record))
+        counts = sum(np.isnan(block).sum(0) for _, block in walk(record, _BLOCK_BYTES))
         share = np.asarray(counts)[columns.get(name, ...)].mean() / record.shape[0]
         shares.append(f"{share:.2%} of {name}")
     return ", ".join(shares)

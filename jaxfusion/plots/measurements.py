@@ -10,6 +10,7 @@ from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, instant_a
 from jaxfusion.readings import paired_readings
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_POINTS = 20_000
@@ -30,17 +31,24 @@ def plot_measurements(measured: Measurements, *, time: float | None = None) -> "
         wires = rig.wires[name]
         view.mark(left, {axis: at[wires] for axis, at in measured.positions.items()})
         left.set_title(f"Snapshot at t = {moment}{view.caption}, and {len(wires)} probes")
-        if not len(wires):
-            for panel in right:
-                panel.set_axis_off()
-            continue
-        _, imaged, probed = paired_readings(measured, name, max(20, _MOST_POINTS // len(wires)))
-        both = np.isfinite(imaged + probed)
-        right[0].scatter(
-            imaged[both], probed[both], 5, "#0072B2", alpha=0.4, linewidths=0, rasterized=True
-        )
-        centre = float(imaged[both].mean()) if both.any() else 0.0
-        right[0].axline((centre, centre), slope=1, color="black", linewidth=0.8)
-        right[0].set(xlabel=f"snapshots, {text}", ylabel=f"probes, {text}", box_aspect=1)
-        right[0].set_title("At shared instants")
+        if len(wires):
+            _, imaged, probed = paired_readings(measured, name, max(20, _MOST_POINTS // len(wires)))
+            _draw_agreement(right[0], imaged, probed, text)
+        elif right:
+            right[0].set_axis_off()
     return figure
+
+
+def _draw_agreement(panel: "Axes", imaged: np.ndarray, probed: np.ndarray, text: str) -> None:
+    """Each wire has a colour, so that one with another gain or offset stands out."""
+    both = np.isfinite(imaged + probed)
+    panel.set(xlabel=f"snapshots, {text}", ylabel=f"probes, {text}", box_aspect=1)
+    if not both.any():
+        panel.set_title("No shared readings")
+        return
+    colours = [f"C{wire % 10}" for wire in np.nonzero(both)[1]]
+    panel.scatter(imaged[both], probed[both], 6, colours, alpha=0.6, linewidths=0, rasterized=True)
+    centre = float(imaged[both].mean())
+    panel.axline((centre, centre), slope=1, color="black", linewidth=0.8)
+    difference = np.sqrt(np.mean((imaged - probed)[both] ** 2))
+    panel.set_title(f"At shared instants: rms difference {difference:.2g}")

@@ -1,0 +1,1 @@
+"""Readers of a lab's files, which `importing` joins. docs/lab-formats.md lists the formats."""

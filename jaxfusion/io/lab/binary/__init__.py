@@ -1,0 +1,1 @@
+"""Arrays in binary files: one interface for every format."""
