@@ -1,6 +1,7 @@
 """Fuse snapshots and probes into a flow resolved in space and time."""
 
 from jaxfusion.checking import compare_solvers
+from jaxfusion.cleaning import clean
 from jaxfusion.cost import Cost, Term, fusion_cost
 from jaxfusion.errors import FusionWarning, InputError
 from jaxfusion.fields import Field, Reconstruction
@@ -31,6 +32,7 @@ __all__ = [
     "Schedule",
     "Solution",
     "Term",
+    "clean",
     "closed_form",
     "compare_solvers",
     "conjugate_gradients",

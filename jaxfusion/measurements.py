@@ -111,6 +111,14 @@ class Measurements:
             )
 
 
+def check_is_measurements(measured: object) -> None:
+    if not isinstance(measured, Measurements):
+        raise InputError(
+            f"expected Measurements, got {type(measured).__name__}. "
+            "Read a file with jaxfusion.load, and measure a field with jaxfusion.subsample."
+        )
+
+
 def probe_label(measured: Measurements, probe: int) -> str:
     """How messages refer to a probe."""
     name = repr(measured.probe_names[probe]) if measured.probe_names else probe

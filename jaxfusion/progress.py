@@ -1,12 +1,27 @@
-"""Progress bars, on standard error."""
+"""Progress bars, on standard error. They are silent unless a caller has asked for them."""
 
-from collections.abc import Iterable
+import contextlib
+import contextvars
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from tqdm import tqdm
 
 T = TypeVar("T")
 
+_SHOWN = contextvars.ContextVar("progress", default=False)
 
-def tracked(items: Iterable[T], total: int, label: str, shown: bool) -> Iterable[T]:
-    return tqdm(items, label, total, disable=not shown, leave=False, mininterval=0.5, unit="")
+
+@contextlib.contextmanager
+def showing_progress(shown: bool = True) -> Iterator[None]:
+    """Show the bars of all the loops that run inside, however deep."""
+    token = _SHOWN.set(shown)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+def tracked(items: Iterable[T], total: int, label: str, shown: bool = False) -> Iterable[T]:
+    hidden = not (shown or _SHOWN.get())
+    return tqdm(items, label, total, disable=hidden, leave=False, mininterval=0.5, unit="")

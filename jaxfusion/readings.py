@@ -19,11 +19,17 @@ def paired_readings(
     times, ticks = measured.snapshot_times, measured.probe_times
     shared = np.flatnonzero((times >= ticks[0]) & (times <= ticks[-1]))
     shared = shared[np.linspace(0, len(shared) - 1, min(most, len(shared))).astype(int)]
-    columns, weights = node_stencil(measured.axes, probe_nodes(measured))
-    imaged = np.empty((len(shared), measured.probe_count))
-    for row, instant in enumerate(shared):
-        imaged[row] = weighted(np.ravel(measured.snapshots[name][instant])[columns], weights, 1)
+    imaged = snapshots_at_probes(measured, name, shared)
     return times[shared], imaged, at_times(measured.probes[name], ticks, times[shared])
+
+
+def snapshots_at_probes(measured: Measurements, name: str, instants: np.ndarray) -> np.ndarray:
+    """Read some snapshots where the probes stand, (instant, probe)."""
+    columns, weights = node_stencil(measured.axes, probe_nodes(measured))
+    imaged = np.empty((len(instants), measured.probe_count))
+    for row, instant in enumerate(instants):
+        imaged[row] = weighted(np.ravel(measured.snapshots[name][instant])[columns], weights, 1)
+    return imaged
 
 
 def at_times(record: Record, times: np.ndarray, wanted: np.ndarray) -> np.ndarray:

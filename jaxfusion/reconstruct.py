@@ -11,17 +11,19 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfusion import cleaning
 from jaxfusion.blocks import instant_bytes, read_ahead
-from jaxfusion.errors import InputError, naming
+from jaxfusion.cleaning.doubt import Doubt
+from jaxfusion.errors import InputError, naming, warn
 from jaxfusion.fields import Labels, Reconstruction
 from jaxfusion.grid import ON_NODE, axis_numbers
 from jaxfusion.io.atomic import PathLike, check_output, whole_file
 from jaxfusion.io.writing import as_datasets, create_reconstruction
 from jaxfusion.layout import Clocks, Rig, Window, bracket, probe_nodes
-from jaxfusion.measurements import Measurements
+from jaxfusion.measurements import Measurements, check_is_measurements
 from jaxfusion.methods import DEFAULT_METHOD, METHODS
 from jaxfusion.methods.base import Model, Setup, checked_data, estimate, labels_of, windows
-from jaxfusion.progress import tracked
+from jaxfusion.progress import showing_progress, tracked
 from jaxfusion.units import factor
 
 
@@ -43,7 +45,7 @@ def fit(
         **options: those of the method.
     """
     kind = method_named(method)
-    _check_is_measurements(measured)
+    check_is_measurements(measured)
     known = list(inspect.signature(kind._fit).parameters)[2:]
     if strangers := sorted(options.keys() - set(known)):
         raise InputError(f"{method!r} has no option {strangers}. Its options are {known}.")
@@ -62,6 +64,8 @@ def fuse(
     homogeneous: str | Iterable[str] = (),
     times: ArrayLike | None = None,
     std: bool = True,
+    clean: bool | None = None,
+    skip: str | Iterable[str] = (),
     progress: bool = False,
     **options: Any,
 ) -> Reconstruction:
@@ -73,10 +77,13 @@ def fuse(
         homogeneous: the axes along which the flow's statistics do not vary.
         times: the output times. The default is the probes'.
         std: whether to compute the error bar, if the method has one.
+        clean: whether to mend faults of the sensors first. By default only "kriging" does.
+        skip: the steps of cleaning to leave out.
         progress: whether to show a progress bar.
         **options: those of the method.
     """
-    job = Job.prepare(measured, method, homogeneous, times, std, options)
+    with showing_progress(progress):
+        job = Job.prepare(measured, method, homogeneous, times, std, clean, skip, options)
     shape = (len(job.labels.times), *job.model._setup.rig.shape)
     mean = {name: np.empty(shape, job.dtype) for name in job.model._outputs()}
     deviation = {name: np.empty(shape, job.dtype) for name in mean if job.std}
@@ -92,14 +99,17 @@ def fuse_to_file(
     homogeneous: str | Iterable[str] = (),
     times: ArrayLike | None = None,
     std: bool = True,
+    clean: bool | None = None,
+    skip: str | Iterable[str] = (),
     progress: bool = False,
     overwrite: bool = False,
     **options: Any,
 ) -> None:
     """Do as `fuse` does, but write each block to a file, so that a record may be of any length."""
-    _check_is_measurements(measured)
+    check_is_measurements(measured)
     check_output(path, overwrite, measured.source)
-    job = Job.prepare(measured, method, homogeneous, times, std, options)
+    with showing_progress(progress):
+        job = Job.prepare(measured, method, homogeneous, times, std, clean, skip, options)
     with (
         whole_file(path, overwrite) as growing,
         create_reconstruction(
@@ -123,6 +133,7 @@ class Job:
     model: Model
     std: bool
     labels: Labels
+    doubt: Doubt
 
     @classmethod
     def prepare(
@@ -132,9 +143,18 @@ class Job:
         homogeneous: str | Iterable[str],
         times: ArrayLike | None,
         std: bool,
+        clean: bool | None,
+        skip: str | Iterable[str],
         options: dict[str, Any],
     ) -> "Job":
-        _check_is_measurements(measured)
+        check_is_measurements(measured)
+        kind = type(method) if isinstance(method, Model) else method_named(method)
+        report, attributes = cleaning.Report(), {}
+        if kind._cleans if clean is None else clean:
+            measured, report = cleaning.clean(measured, skip=skip)
+            attributes["cleaning"] = report.to_json()
+            for finding in report.findings:
+                warn(f"cleaning: {finding.message}")
         if not isinstance(method, Model):
             model = fit(measured, method, homogeneous=homogeneous, times=times, **options)
         elif homogeneous or options:
@@ -145,8 +165,8 @@ class Job:
                 model = method._retimed(
                     Clocks.of(measured.snapshot_times, measured.probe_times, times)
                 )
-        labels = labels_of(model, model._setup.clocks.output)
-        return cls(measured, model, std and model._has_std, labels)
+        labels = labels_of(model, model._setup.clocks.output, **attributes)
+        return cls(measured, model, std and model._has_std, labels, report._doubt)
 
     @property
     def dtype(self) -> np.dtype:
@@ -170,11 +190,10 @@ class Job:
     def blocks(self, windows: list[Window]) -> Iterator[tuple[Window, dict[str, Any]]]:
         """Yield each window's output by dataset name, while the next is read and computed."""
         with naming(self.measured.source):
-            computing = None
+            setup, computing = self.model._setup, None
             for window, data in read_ahead(self._read, windows):
-                output = as_datasets(
-                    *estimate(self.model, *data, self.model._plan(window), self.std)
-                )
+                mean, std = estimate(self.model, *data, self.model._plan(window), self.std)
+                output = as_datasets(mean, self.doubt.widen(std, setup.rig, setup.clocks, window))
                 ready, computing = computing, (window, output)
                 if ready:
                     yield ready
@@ -196,14 +215,6 @@ class Job:
         return window, checked_data(self.model, clocks, snapshots, probes)
 
 
-def _check_is_measurements(measured: object) -> None:
-    if not isinstance(measured, Measurements):
-        raise InputError(
-            f"expected Measurements, got {type(measured).__name__}. "
-            "Read a file with jaxfusion.load, and measure a field with jaxfusion.subsample."
-        )
-
-
 def _check_same_rig(rig: Rig, measured: Measurements) -> None:
     def same(ours: np.ndarray, theirs: np.ndarray) -> bool:
         return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, ON_NODE)
@@ -218,6 +229,10 @@ def _check_same_rig(rig: Rig, measured: Measurements) -> None:
         "probe positions": same(rig.nodes, probe_nodes(measured)),
         "variables": set(rig.variables) == set(measured.snapshots)
         and set(rig.probed) <= set(measured.probes),
+        "working probes": all(
+            set(wires) <= set(Rig.of(measured).wires.get(name, ()))
+            for name, wires in rig.wires.items()
+        ),
         "units": all(
             factor(unit, measured.units.get(key, "")) == 1 for key, unit in rig.units.items()
         ),

@@ -4,6 +4,7 @@ import argparse
 
 import numpy as np
 
+from jaxfusion.cleaning import STEPS
 from jaxfusion.cli.options import add_homogeneous, add_overwrite, whole_number
 from jaxfusion.grid import subdivided
 from jaxfusion.io.files import load_as
@@ -26,6 +27,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write N instants a snapshot, in place of the probes' times",
     )
     parser.add_argument("--no-std", action="store_true", help="leave out the error bar")
+    parser.add_argument(
+        "--clean",
+        action=argparse.BooleanOptionalAction,
+        help="mend faults of the sensors first (default: only for kriging)",
+    )
+    parser.add_argument(
+        "--skip",
+        action="append",
+        default=[],
+        choices=STEPS,
+        help="a step of cleaning to leave out; may be repeated",
+    )
     add_overwrite(parser)
 
 
@@ -38,6 +51,8 @@ def run(options: argparse.Namespace) -> None:
         homogeneous=options.homogeneous,
         times=_times(measured, options),
         std=not options.no_std,
+        clean=options.clean,
+        skip=options.skip,
         progress=True,
         overwrite=options.overwrite,
     )

@@ -16,4 +16,4 @@ METHODS: dict[str, type[Model]] = {
     "kriging": KrigingModel,
 }
 METHOD_NAMES = tuple(METHODS)
-DEFAULT_METHOD = "diagonal"
+DEFAULT_METHOD = "kriging"

@@ -38,13 +38,13 @@ class KrigingPlan:
 
     Attributes:
         values: reads the instants from all the tables' (knot, interval), one table after another.
-        variances: reads them from all the tables' (lack, knot).
+        deviations: reads them from all the tables' (lack, knot).
         taps: if there is a filter, the instants as its intervals.
     """
 
     intervals: tuple[Intervals, ...]
     values: Stencil
-    variances: Stencil
+    deviations: Stencil
     taps: Intervals | None
 
     @classmethod
@@ -55,7 +55,7 @@ class KrigingPlan:
         patterns = [table.pattern for table in tables]
         interval, phase = timeline.place(times)
         numbers = timeline.pattern_numbers(patterns)[interval]
-        values, variances = _Rows(len(times), 4), _Rows(len(times), 2)
+        values, deviations = _Rows(len(times), 4), _Rows(len(times), 2)
         groups = []
         for number, table in enumerate(tables):
             here = numbers == number
@@ -76,14 +76,14 @@ class KrigingPlan:
             index = table.pattern.knot_index(phase[here])
             cubic, linear = resampling(knots, index), resampling(knots, index, 2)
             values.add(here, cubic, width, column, len(knots) * width)
-            variances.add(
+            deviations.add(
                 here, linear, 1, lack[column] * len(knots), len(knots) * (1 + len(lacking))
             )
         taps = None
         if filter:
             reading = _reading(ticks, np.add.outer(filter.pattern.probes, times))
             taps = Intervals(np.zeros((0, len(times)), int), reading, ())
-        return cls(tuple(groups), values.stencil(), variances.stencil(), taps)
+        return cls(tuple(groups), values.stencil(), deviations.stencil(), taps)
 
 
 class _Rows:

@@ -16,13 +16,14 @@ from jaxfusion.methods.base import Arrays, Model, Setup
 from jaxfusion.methods.kriging import timing
 from jaxfusion.methods.kriging.applying import KrigingPlan, at_knots
 from jaxfusion.methods.kriging.examples import Examples, smooth_time
+from jaxfusion.methods.kriging.layouts import lay_out
 from jaxfusion.methods.kriging.neighbours import Sensors
 from jaxfusion.methods.kriging.prior import Prior
 from jaxfusion.methods.kriging.scaling import Scaling, learn_scalings
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Pattern, Timeline
 from jaxfusion.methods.kriging.training import learn_priors
-from jaxfusion.methods.kriging.weights import Lack, Solver, Table
+from jaxfusion.methods.kriging.weights import Lack, Table, solve
 from jaxfusion.trees import Array, pytree, static
 
 _MOST_LACKS = 24
@@ -107,16 +108,18 @@ class KrigingModel(Model):
 
         patterns = timeline.patterns(bool(rig.probed), self.smooth_time)
         between = rig.probed and not timeline.on_knots(patterns)
-        solver = Solver(
+        taps = timing.taps(timeline.step, self.smooth_time) if between else ()
+        sensors, regions = (
             Sensors.of(rig, self.tiling, self.grid, self.wires),
             np.asarray(self.regions),
-            self.priors,
-            np.asarray(self.drifts),
-            timing.taps(timeline.step, self.smooth_time) if between else (),
         )
-        return dataclasses.replace(
-            model, tables=solver.tables(_lacks(timeline, patterns)), filter=solver.filter()
-        )
+        priors, lacks = [self.priors[region] for region in regions], _lacks(timeline, patterns)
+        tables = [
+            solve(layout, lacks.get(layout.pattern, ()), priors, self.tiling)
+            for layout in lay_out(sensors, regions, np.asarray(self.drifts), patterns, taps)
+        ]
+        probe_filter = tables.pop() if taps else None
+        return dataclasses.replace(model, tables=tuple(tables), filter=probe_filter)
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
@@ -158,8 +161,8 @@ class KrigingModel(Model):
         fluctuation = plan.values(jnp.concatenate(knots))
         if self.filter and plan.taps:
             fluctuation += at_knots(self.filter, self.tiling, plan.taps, frames, wires)
-        variances = [table.variances.reshape(-1, *frames.shape[1:]) for table in self.tables]
-        deviation = plan.variances(jnp.sqrt(jnp.concatenate(variances)).astype(dtype))
+        deviations = [table.deviations.reshape(-1, *frames.shape[1:]) for table in self.tables]
+        deviation = plan.deviations(jnp.concatenate(deviations).astype(dtype))
 
         mean, rms = (jnp.asarray(x, dtype) for x in (self.grid.mean, self.grid.rms))
         results = mean + rms * fluctuation, jnp.where(jnp.isnan(mean), jnp.nan, rms) * deviation

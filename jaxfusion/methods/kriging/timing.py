@@ -22,7 +22,7 @@ MOST_STEPS = 20
 MOST_PATTERNS = 5
 _ALIKE = 0.025
 """Intervals whose lengths differ by at most this share of a period can use one pattern."""
-_STEPS_BEYOND = (1, 2, 4)
+_STEPS_BEYOND = (1, 3)
 _TAPS = np.array([1, 2, 3, 4, 6, 9])
 
 

@@ -1,0 +1,226 @@
+"""Making the wires agree with the snapshots: their delay, their gain and their offset.
+
+At the instants of the snapshots both instruments see the same points, so that
+snapshot(t) = gain · wire(t + delay) + offset. The snapshots are the reference. A common delay is
+an offset between the clocks, and one that varies from wire to wire is a rake downstream of the
+plane, where the flow arrives later by the distance over the local speed.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxfusion.blocks import Record
+from jaxfusion.cleaning.edits import mapped
+from jaxfusion.cleaning.report import Finding, listed
+from jaxfusion.grid import ON_TICK, typical_step
+from jaxfusion.measurements import Measurements
+from jaxfusion.operators.sampling import resampling
+from jaxfusion.readings import paired_readings, weighted
+
+_MOST_PAIRS = 400
+_FEWEST_PAIRS = 8
+_SEARCHED_PERIODS = 20
+_MOST_LAGS = 20_000
+_SIGNIFICANT = 4.0
+"""A correction is made only if it is this many standard errors from none."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pairs:
+    """One variable's snapshots at its probes (instant, probe), and the probes' sample there."""
+
+    imaged: np.ndarray
+    index: np.ndarray
+    probes: Record
+
+    @classmethod
+    def of(cls, measured: Measurements, name: str) -> "Pairs":
+        times, imaged, _ = paired_readings(measured, name, _MOST_PAIRS)
+        index = np.interp(times, measured.probe_times, np.arange(len(measured.probe_times)))
+        return cls(imaged, index, measured.probes[name])
+
+    def delayed(self, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The wires (instant, probe) so many samples later, and their change in one sample."""
+        values = np.empty((3, *self.imaged.shape))
+        for row, index in enumerate(self.index):
+            wanted = index + delays + np.array([[0], [-1], [1]])
+            first = int(np.clip(wanted.min() - 3, 0, max(0, self.probes.shape[0] - 8)))
+            block = np.asarray(self.probes[first : max(first + 8, int(wanted.max()) + 5)])
+            values[:, row] = _between_samples(block, wanted - first)
+        return values[0], (values[2] - values[1]) / 2
+
+
+def common_delay(measured: Measurements, pairs: list[Pairs]) -> int:
+    """The whole number of samples by which the probes lag, if it clearly fits better than none."""
+    ratio = typical_step(measured.snapshot_times) / typical_step(measured.probe_times)
+    reach = int(min(_SEARCHED_PERIODS * ratio, len(measured.probe_times) / 3, _MOST_LAGS))
+    total, count = np.zeros((2, 2 * reach + 1))
+    for own in pairs:
+        wires = np.flatnonzero(np.isfinite(own.imaged).any(0))
+        wires = wires[:: 1 + len(wires) // 48]
+        sums = np.zeros((6, 2 * reach + 1, len(wires)))
+        centre = np.nanmean(own.imaged[:, wires], 0)
+        for row in range(0, len(own.index), 1 + len(own.index) // 100):
+            start = round(own.index[row]) - reach
+            y = np.asarray(own.probes[max(0, start) : start + 2 * reach + 1])[:, wires] - centre
+            x = own.imaged[row, wires] - centre
+            both = np.isfinite(x + y)
+            x, y = np.where(both, x, 0), np.where(both, y, 0)
+            sums[:, max(0, -start) :][:, : len(y)] += both, x, y, x * x, y * y, x * y
+        n, x, y, xx, yy, xy = sums
+        with np.errstate(all="ignore"):
+            correlation = (n * xy - x * y) / np.sqrt((n * xx - x * x) * (n * yy - y * y))
+        usable = np.isfinite(correlation) & (n >= _FEWEST_PAIRS / 2)
+        total += np.where(usable, n * correlation, 0).sum(1)
+        count += (n * usable).sum(1)
+    mismatch = np.where(count >= 3 * _FEWEST_PAIRS, 1 - total / np.maximum(count, 1), 1)
+    if mismatch.min() > 0.5:
+        return 0
+    # A periodic flow fits at many delays. The shortest of those that fit about as well is taken.
+    lags = np.arange(-reach, reach + 1)
+    padded = np.pad(mismatch, 1, constant_values=np.inf)
+    dips = (mismatch <= padded[:-2]) & (mismatch <= padded[2:])
+    good = dips & (mismatch <= 1.5 * mismatch.min() + 0.01)
+    return int(lags[good][np.argmin(abs(lags[good]))])
+
+
+def align(
+    measured: Measurements, name: str, pairs: Pairs, start: int, delay: bool, calibration: bool
+) -> tuple[Record, list[Finding]]:
+    """Return a variable's probes, corrected from a first guess of their delay in samples."""
+    delays = np.full(measured.probe_count, float(start))
+    findings = []
+    if delay:
+        for _ in range(8):
+            fit = _Regression.of(pairs.imaged, *pairs.delayed(delays))
+            # A step may not outrun the linearisation, which holds while the wire changes little.
+            steps = np.clip(
+                fit.slopes[1] / np.maximum(fit.slopes[0], 0.5), -fit.patience, fit.patience
+            )
+            delays = delays + np.nan_to_num(steps)
+            if not (abs(steps) > ON_TICK / 4).any():
+                break
+        delays = _credible(
+            delays, np.where(fit.correlation > 0.5, fit.errors[1], np.nan), ON_TICK, start
+        )
+        if delays.any():
+            times = delays * typical_step(measured.probe_times)
+            message = f"moved the probes of {name} earlier by {_range(times)} {measured.units.get('t', '')}"
+            findings.append(Finding("delay", name, message.strip(), {"delays": times.tolist()}))
+
+    gains, offsets = np.ones(len(delays)), np.zeros(len(delays))
+    if calibration:
+        fit = _Regression.of(pairs.imaged, pairs.delayed(delays)[0])
+        agrees = np.where(fit.correlation > 0.5, 1, np.nan)
+        gains += _credible(fit.slopes[0] - 1, fit.errors[0] * agrees, 0.01)
+        shifts = _credible(fit.bias / fit.rms, fit.errors[0] * agrees, 0.01) * fit.rms
+        offsets = np.nan_to_num(shifts + (1 - gains) * fit.centre)
+        if (changed := np.flatnonzero((gains != 1) | (offsets != 0))).size:
+            message = (
+                f"matched {len(changed)} probes of {name} to the snapshots, with gains of "
+                f"{_range(gains[changed])} and offsets of {_range(offsets[changed])}"
+            )
+            details = {"gains": gains.tolist(), "offsets": offsets.tolist()}
+            findings.append(Finding("calibration", name, message, details))
+        findings += _disagreement(measured, name, fit, gains)
+    if not (delays.any() or offsets.any() or (gains != 1).any()):
+        return pairs.probes, findings
+
+    def correct(block: np.ndarray, _: slice) -> np.ndarray:
+        if delays.any():
+            block = _between_samples(block, np.arange(len(block))[:, None] + delays)
+        return gains * block + offsets
+
+    return mapped(pairs.probes, correct, int(abs(delays).max()) + 4), findings
+
+
+def _disagreement(
+    measured: Measurements, name: str, fit: "_Regression", gains: np.ndarray
+) -> list[Finding]:
+    """Report wires that do not follow the snapshots. A few among good ones get a gain of NaN."""
+    judged = fit.count >= 3 * _FEWEST_PAIRS
+    astray = np.flatnonzero(judged & (fit.correlation < 0.4))
+    if not len(astray):
+        return []
+    message = f"{name} of {listed(measured, astray)} does not follow the snapshots"
+    if np.nanmedian(fit.correlation[judged]) > 0.8:
+        gains[astray], message = np.nan, f"{message}, and is left out"
+    else:
+        message += ": check the clocks, the positions and the components"
+    return [Finding("calibration", name, message, {"probes": astray.tolist()})]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Regression:
+    """Each probe's least-squares fit of the snapshots. It is NaN where the pairs are too few."""
+
+    slopes: np.ndarray
+    errors: np.ndarray
+    count: np.ndarray
+    centre: np.ndarray
+    bias: np.ndarray
+    rms: np.ndarray
+    correlation: np.ndarray
+    patience: np.ndarray
+
+    @classmethod
+    def of(cls, imaged: np.ndarray, *regressors: np.ndarray) -> "_Regression":
+        values = np.stack([imaged, *regressors])
+        known = np.isfinite(values).all(0)
+        count = known.sum(0)
+        values = np.where(known, values, 0)
+        means = values.sum(1) / np.maximum(count, 1)
+        values = (values - means[:, None]) * known
+        moments = np.einsum("itp,jtp->pij", values, values) / np.maximum(count, 1)[:, None, None]
+        rms = np.sqrt(moments.diagonal(0, 1, 2).T)
+        rms = np.where((count >= _FEWEST_PAIRS) & (rms > 1e-9 * abs(means[0])).all(0), rms, np.nan)
+        inverse = np.linalg.pinv(moments[:, 1:, 1:], hermitian=True)
+        slopes = np.einsum("pij,pj->ip", inverse, moments[:, 0, 1:])
+        left = np.maximum(rms[0] ** 2 - np.einsum("ip,pi->p", slopes, moments[:, 0, 1:]), 0)
+        errors = np.sqrt(left * inverse.diagonal(0, 1, 2).T / np.maximum(count - 3, 1))
+        correlation = moments[:, 0, 1] / (rms[0] * rms[1])
+        slopes = np.where(np.isnan(left), np.nan, slopes)
+        bias = means[0] - means[1]
+        return cls(
+            slopes, errors, count, means[1], bias, rms[1], correlation, 0.4 * rms[1] / rms[-1]
+        )
+
+
+def _credible(
+    estimates: np.ndarray, errors: np.ndarray, least: float, guess: float = 0
+) -> np.ndarray:
+    """Shrink each wire's estimate to what all share, and that to zero, as far as they are noise.
+
+    Wires that have no estimate get the shared value. Anything smaller than `least` is zero.
+    """
+    usable = np.isfinite(estimates + errors)
+    if not usable.any():
+        return np.full(len(estimates), float(guess))
+    values, variances = estimates[usable], errors[usable] ** 2 + (0.1 * least) ** 2
+    shared = float(np.median(values))
+    deviations = (values - shared) ** 2
+    # A few pairs give heavy tails, so the wires must differ by well more than their errors.
+    differ = np.median(deviations / variances) > 1 + 4 / np.sqrt(len(values))
+    between = np.median(deviations) / 0.455 if differ else 0.0
+    if abs(shared) < _SIGNIFICANT * np.sqrt(1.6 * np.median(variances) / len(values)) + least:
+        shared = 0.0
+    stands_out = (values - shared) ** 2 > (1.5 * _SIGNIFICANT) ** 2 * variances
+    trust = np.where(stands_out, 1, between / (between + variances))
+    result = np.full(len(estimates), shared)
+    result[usable] += trust * (values - shared)
+    return np.where(abs(result) < least, 0, result)
+
+
+def _between_samples(block: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Read each probe of a block at its own samples (..., probe), and NaN beyond the ends."""
+    reading = resampling(np.arange(float(len(block))), index.ravel())
+    probe = np.broadcast_to(np.arange(block.shape[1]), index.shape).reshape(-1, 1)
+    values = weighted(block[reading.columns, probe], np.asarray(reading.weights), 1)
+    inside = (index > -ON_TICK) & (index < len(block) - 1 + ON_TICK)
+    return np.where(inside, values.reshape(index.shape), np.nan)
+
+
+def _range(values: np.ndarray) -> str:
+    low, high = (f"{value:.3g}" for value in (values.min(), values.max()))
+    return low if low == high else f"{low} to {high}"

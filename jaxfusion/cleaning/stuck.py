@@ -1,0 +1,53 @@
+"""Finding wires that stick at one value."""
+
+import numpy as np
+import scipy.ndimage
+
+from jaxfusion.blocks import Record, instant_bytes, walk
+from jaxfusion.cleaning.edits import mapped
+from jaxfusion.cleaning.report import Finding, listed
+from jaxfusion.measurements import Measurements
+
+_SHORTEST = 12
+"""A converter's steps repeat a value too. A stuck run is at least this long, and this many times
+as long as nine in ten of the wire's runs."""
+_SAMPLE_BYTES = 16 * 2**20
+
+
+def unstick(measured: Measurements, name: str, still: np.ndarray) -> tuple[Record, list[Finding]]:
+    """Return the probes with NaN where they stick. Those where the flow is `still` are spared."""
+    record = measured.probes[name]
+    sample = np.asarray(record[: max(1000, _SAMPLE_BYTES // instant_bytes([record]))])
+    shortest = {probe: _shortest(sample[:, probe]) for probe in np.flatnonzero(~still)}
+    halo = max(shortest.values(), default=0)
+
+    def hide(block: np.ndarray, _: slice) -> np.ndarray:
+        repeats = block[1:] == block[:-1]
+        for probe, length in shortest.items():
+            if repeats[:, probe].sum() >= length:
+                stuck = scipy.ndimage.minimum_filter1d(repeats[:, probe], length, mode="constant")
+                stuck = scipy.ndimage.maximum_filter1d(stuck, length, mode="constant")
+                block[1:, probe][stuck] = np.nan
+        return block
+
+    freed = mapped(record, hide, halo + 1)
+    counts = sum(
+        (np.isnan(block) & ~np.isnan(record[run])).sum(0)
+        for run, block in walk(freed, _SAMPLE_BYTES)
+    )
+    probes = np.flatnonzero(counts)
+    if not len(probes):
+        return record, []
+    samples = np.asarray(counts)[probes]
+    message = (
+        f"{name} sticks at one value for {samples.sum()} samples of {listed(measured, probes)}"
+    )
+    details = {"probes": probes.tolist(), "samples": samples.tolist()}
+    return freed, [Finding("stuck", name, message, details)]
+
+
+def _shortest(series: np.ndarray) -> int:
+    """The fewest repeats that count as sticking. It is odd, to centre the filters."""
+    runs = np.diff(np.flatnonzero(np.r_[True, series[1:] != series[:-1], True]))
+    usual = np.quantile(runs, 0.9, method="lower") if len(runs) > 10 else 1
+    return int(_SHORTEST * usual) | 1

@@ -1,0 +1,144 @@
+"""Mending snapshots: spurious vectors, missing ones, masks and lost frames."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import scipy.ndimage
+
+from jaxfusion.blocks import Record, instant_bytes, walk
+from jaxfusion.cleaning.edits import Edits, mapped, selected
+from jaxfusion.cleaning.report import Finding
+from jaxfusion.cleaning.surroundings import Surroundings
+from jaxfusion.errors import InputError
+from jaxfusion.measurements import Measurements
+
+_SAMPLE_BYTES = 24 * 2**20
+_BLOCK_BYTES = 4 * 2**20
+_LEAST_JUMP = 1.0
+"""A vector is spurious only if it is off by this many times the local rms. Less does no harm."""
+_LEAST_CONTRAST = 2.0
+"""And by this many times the spread of its nearest neighbours, which spares sharp fronts."""
+_LEAST_SURPRISE = 7.0
+"""And by this many times the error of predicting it, which is larger where the flow is rough."""
+_BEYOND_DOUBT = 8.0
+"""A vector that is off by this many times the local rms is spurious however rough the flow."""
+
+
+def mend_snapshots(
+    measured: Measurements, outliers: bool, gaps: bool
+) -> tuple[Measurements, list[Finding], dict[str, Record]]:
+    """Return the mended measurements, the findings, and the variances of what was filled in."""
+    findings: list[Finding] = []
+    records, variances = {}, {}
+    lost = np.zeros(len(measured.snapshot_times), bool)
+    for name, record in measured.snapshots.items():
+        surroundings = Surroundings.of(_sample(record), measured.axes)
+        masked = np.isnan(surroundings.mean)
+        if masked.all():
+            raise InputError(f"the snapshots of {name!r} are all NaN. Leave that variable out.")
+        edits, counts = Edits(record), np.zeros(3, int)
+        for run, block in walk(record, _BLOCK_BYTES):
+            missing = ~np.isfinite(block) & ~masked & gaps
+            flat = block[:, ~masked]
+            blank = (flat == flat[:, :1]).all(1) & (flat.shape[1] > 1) & surroundings.rms.any()
+            blank = gaps & (blank | (missing[:, ~masked].mean(1) > 0.5))
+            lost[run] |= blank
+            scaled = surroundings.scaled(block)
+            scaled[blank], missing[blank] = np.nan, False
+            spurious = _spurious(scaled, surroundings) if outliers else np.zeros_like(missing)
+            scaled[spurious] = np.nan
+            edits.add(run, missing | spurious, *_filled(scaled, missing | spurious, surroundings))
+            counts += missing.sum(), spurious.sum(), (~np.isnan(block[:, masked])).sum()
+        records[name] = edits.applied()
+        if len(edits):
+            variances[name] = edits.variances()
+        if gaps and counts[2]:
+            records[name] = _hidden(records[name], masked)
+        findings += _findings(name, record, *counts, int(masked.sum()) * gaps)
+
+    kept = np.flatnonzero(~lost)
+    if lost.any():
+        times = measured.snapshot_times[lost]
+        message = (
+            f"left out {len(times)} blank or mostly missing snapshots, from t = {times[0]:.12g}"
+        )
+        findings.append(Finding("gaps", "", message, {"lost_times": times[:1000].tolist()}))
+    mended = dataclasses.replace(
+        measured,
+        snapshots={name: selected(record, kept) for name, record in records.items()},
+        snapshot_times=measured.snapshot_times[kept],
+    )
+    return mended, findings, {name: selected(record, kept) for name, record in variances.items()}
+
+
+def _sample(record: Record) -> np.ndarray:
+    count = min(record.shape[0], 200, max(32, _SAMPLE_BYTES // instant_bytes([record])))
+    instants = np.linspace(0, record.shape[0] - 1, count).round().astype(int)
+    return np.stack([record[instant] for instant in instants])
+
+
+def _hidden(record: Record, masked: np.ndarray) -> Record:
+    return mapped(record, lambda block, _: np.where(masked, np.nan, block))
+
+
+def _spurious(scaled: np.ndarray, surroundings: Surroundings) -> np.ndarray:
+    """Find vectors that both a median test and the learned covariance reject."""
+    found = np.zeros(scaled.shape, bool)
+    nearest = abs(surroundings.offsets).max(1) <= (2 if scaled.ndim == 2 else 1)
+    nearest[0] = False
+    if not nearest.any():
+        return found
+    # Cheap and generous: only a vector far from the mean of its neighbours is looked at closely.
+    size = (1, *[3] * (scaled.ndim - 1))
+    known = np.isfinite(scaled)
+    total, count = (
+        scipy.ndimage.uniform_filter(x, size)
+        for x in (np.where(known, scaled, 0), known.astype("f4"))
+    )
+    places = np.nonzero(abs(scaled * count - total) > 0.4 * _LEAST_JUMP * count)
+    boxes = surroundings.around(scaled, places)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # No neighbours.
+        median = np.nanmedian(boxes[:, nearest], 1)
+        spread = np.nanmedian(abs(boxes[:, nearest] - median[:, None]), 1)
+    found[places] = abs(boxes[:, 0] - median) > np.maximum(_LEAST_JUMP, _LEAST_CONTRAST * spread)
+
+    places = np.nonzero(found)
+    boxes = surroundings.around(np.where(found, np.nan, scaled), places)
+    estimate, variance = surroundings.predict(boxes)
+    usual = np.sqrt(variance * np.maximum(surroundings.roughness(boxes), 0.5))
+    least = np.clip(_LEAST_SURPRISE * usual, _LEAST_JUMP, _BEYOND_DOUBT)
+    found[places] = abs(scaled[places] - estimate) > least
+    return found
+
+
+def _filled(
+    scaled: np.ndarray, wanted: np.ndarray, surroundings: Surroundings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Velocities and their variances, which hold only where they are wanted."""
+    places = np.nonzero(wanted)
+    estimate, variance = surroundings.predict(surroundings.around(scaled, places))
+    mean, rms = surroundings.mean[places[1:]], surroundings.rms[places[1:]]
+    values, variances = np.empty((2, *scaled.shape))
+    values[places], variances[places] = mean + rms * estimate, rms**2 * variance
+    return values, variances
+
+
+def _findings(
+    name: str, record: Record, missing: int, spurious: int, strays: int, masked: int
+) -> list[Finding]:
+    findings = []
+    for step, count, action in (
+        ("gaps", missing, "filled {} missing"),
+        ("outliers", spurious, "replaced {} spurious"),
+    ):
+        if count:
+            message = (
+                f"{action.format(count)} vectors of {name} ({count / np.prod(record.shape):.2%})"
+            )
+            findings.append(Finding(step, name, message, {"vectors": int(count)}))
+    if masked:
+        message = f"{masked} nodes of {name} are masked, and stay NaN"
+        message += f", with the {strays} stray vectors that they had" if strays else ""
+        findings.append(Finding("gaps", name, message, {"masked_nodes": masked}))
+    return findings
