@@ -19,10 +19,13 @@ _LEAST_JUMP = 1.0
 """A vector is spurious only if it is off by this many times the local rms. Less does no harm."""
 _LEAST_CONTRAST = 2.0
 """And by this many times the spread of its nearest neighbours, which spares sharp fronts."""
-_LEAST_SURPRISE = 7.0
+_LEAST_SURPRISE = 12.0
 """And by this many times the error of predicting it, which is larger where the flow is rough."""
 _BEYOND_DOUBT = 8.0
 """A vector that is off by this many times the local rms is spurious however rough the flow."""
+_RARE = 2e-4
+"""If a smaller share of vectors looks spurious, the milder ones are taken for real events."""
+_LEAST_RARE_JUMP = 4.0
 
 
 def mend_snapshots(
@@ -33,10 +36,13 @@ def mend_snapshots(
     records, variances = {}, {}
     lost = np.zeros(len(measured.snapshot_times), bool)
     for name, record in measured.snapshots.items():
-        surroundings = Surroundings.of(_sample(record), measured.axes)
+        sample = _sample(record)
+        surroundings = Surroundings.of(sample, measured.axes)
         masked = np.isnan(surroundings.mean)
         if masked.all():
             raise InputError(f"the snapshots of {name!r} are all NaN. Leave that variable out.")
+        common = outliers and _spurious(surroundings.scaled(sample), surroundings).mean() > _RARE
+        least = _LEAST_JUMP if common else _LEAST_RARE_JUMP
         edits, counts = Edits(record), np.zeros(3, int)
         for run, block in walk(record, _BLOCK_BYTES):
             missing = ~np.isfinite(block) & ~masked & gaps
@@ -46,7 +52,7 @@ def mend_snapshots(
             lost[run] |= blank
             scaled = surroundings.scaled(block)
             scaled[blank], missing[blank] = np.nan, False
-            spurious = _spurious(scaled, surroundings) if outliers else np.zeros_like(missing)
+            spurious = _spurious(scaled, surroundings, least) if outliers else np.zeros_like(missing)
             scaled[spurious] = np.nan
             edits.add(run, missing | spurious, *_filled(scaled, missing | spurious, surroundings))
             counts += missing.sum(), spurious.sum(), (~np.isnan(block[:, masked])).sum()
@@ -82,7 +88,7 @@ def _hidden(record: Record, masked: np.ndarray) -> Record:
     return mapped(record, lambda block, _: np.where(masked, np.nan, block))
 
 
-def _spurious(scaled: np.ndarray, surroundings: Surroundings) -> np.ndarray:
+def _spurious(scaled: np.ndarray, surroundings: Surroundings, least: float = _LEAST_JUMP) -> np.ndarray:
     """Find vectors that both a median test and the learned covariance reject."""
     found = np.zeros(scaled.shape, bool)
     nearest = abs(surroundings.offsets).max(1) <= (2 if scaled.ndim == 2 else 1)
@@ -96,18 +102,18 @@ def _spurious(scaled: np.ndarray, surroundings: Surroundings) -> np.ndarray:
         scipy.ndimage.uniform_filter(x, size)
         for x in (np.where(known, scaled, 0), known.astype("f4"))
     )
-    places = np.nonzero(abs(scaled * count - total) > 0.4 * _LEAST_JUMP * count)
+    places = np.nonzero(abs(scaled * count - total) > 0.4 * least * count)
     boxes = surroundings.around(scaled, places)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # No neighbours.
         median = np.nanmedian(boxes[:, nearest], 1)
         spread = np.nanmedian(abs(boxes[:, nearest] - median[:, None]), 1)
-    found[places] = abs(boxes[:, 0] - median) > np.maximum(_LEAST_JUMP, _LEAST_CONTRAST * spread)
+    found[places] = abs(boxes[:, 0] - median) > np.maximum(least, _LEAST_CONTRAST * spread)
 
     places = np.nonzero(found)
     boxes = surroundings.around(np.where(found, np.nan, scaled), places)
     estimate, variance = surroundings.predict(boxes)
     usual = np.sqrt(variance * np.maximum(surroundings.roughness(boxes), 0.5))
-    least = np.clip(_LEAST_SURPRISE * usual, _LEAST_JUMP, _BEYOND_DOUBT)
+    least = np.clip(_LEAST_SURPRISE * usual, least, _BEYOND_DOUBT)
     found[places] = abs(scaled[places] - estimate) > least
     return found
 
