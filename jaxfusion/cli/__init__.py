@@ -12,11 +12,13 @@ from jaxfusion.errors import FusionWarning, InputError
 
 _COMMANDS = {
     "demo": "demo",
+    "import": "importing",
     "subsample": "subsample",
     "fuse": "fuse",
     "score": "score",
     "plot": "plot",
     "info": "info",
+    "check": "check",
 }
 """The module of each subcommand."""
 

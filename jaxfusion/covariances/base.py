@@ -85,10 +85,13 @@ class Covariance(abc.ABC):
     def check(self) -> None:
         """Raise an `InputError` unless the parameters make a covariance."""
         if math.prod(self.shape) <= LARGEST_CHECKED:
-            require_definite(self.as_matrix())
+            require_definite(_as_matrix(self))
 
     def _cholesky(self) -> jax.Array:
         return jnp.linalg.cholesky(self.as_matrix())
+
+
+_as_matrix = jax.jit(lambda covariance: covariance.as_matrix())
 
 
 def floating(array: Any) -> jax.Array:

@@ -25,7 +25,9 @@ from jaxfusion.operators.base import Identity, LinearOperator
 Map = Callable[[jax.Array], jax.Array]
 
 PROBINGS = 4
-"""The number of random vectors that estimate the diagonal of a term with an operator."""
+"""So many vectors of scattered phases estimate the diagonal of a term that has an operator."""
+GOLDEN = 2654435769
+"""2³² over the golden ratio."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,9 +118,13 @@ def _carried(operator: LinearOperator, variances: jax.Array) -> jax.Array:
     if isinstance(operator, Identity):
         return variances
     spread = jnp.sqrt(jax.lax.stop_gradient(variances))
-    turns = jax.random.uniform(jax.random.key(0), (PROBINGS, *spread.shape), spread.dtype)
-    waves = jnp.concatenate([jnp.cos(2 * jnp.pi * turns), jnp.sin(2 * jnp.pi * turns)])
-    return jnp.square(jax.vmap(operator.apply)(spread * waves)).sum(0) / PROBINGS
+    # A chirp's phases are as good as random here, and compile in far less time than jax.random.
+    counter = jnp.arange(PROBINGS * spread.size, dtype=jnp.uint32).reshape(PROBINGS, *spread.shape)
+    phases = (counter**2 * jnp.uint32(GOLDEN)).astype(spread.dtype) * (2 * jnp.pi / 2**32)
+    waves = jax.lax.optimization_barrier(
+        spread * jnp.concatenate([jnp.cos(phases), jnp.sin(phases)])
+    )
+    return jnp.square(jax.vmap(operator.apply)(waves)).sum(0) / PROBINGS
 
 
 def _exact_readings(direct: Sequence[Misfit], zeros: jax.Array) -> tuple[jax.Array, jax.Array]:

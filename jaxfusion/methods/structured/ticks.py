@@ -11,7 +11,7 @@ TICKS_A_LENGTH = 4
 
 
 def tick_step(clocks: Clocks, length: float) -> float:
-    """The probes' step, or a longer one if they resolve `length` samples more finely than needed."""
+    """The probes' step, or a longer one that still resolves a length of so many samples."""
     ratio = clocks.period / typical_step(clocks.probes)
     needed = math.ceil(ratio * TICKS_A_LENGTH / max(length, TICKS_A_LENGTH) - ON_TICK)
     return clocks.period / max(2, min(round(ratio), needed))

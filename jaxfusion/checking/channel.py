@@ -1,0 +1,39 @@
+"""The paper's cost on the whole sample flow, where variances vanish at every measurement."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxfusion.cost import Cost, fusion_cost
+from jaxfusion.covariances import Diagonal
+from jaxfusion.fields import Field
+from jaxfusion.io.files import load_as
+from jaxfusion.measurements import subsample
+from jaxfusion.methods.diagonal import DiagonalModel
+from jaxfusion.reconstruct import fit, fuse
+from jaxfusion.sample import sample_path
+
+SPACE_RATIO, TIME_RATIO = 5, 10
+
+
+def channel_problem(dtype: DTypeLike) -> tuple[Cost, np.ndarray]:
+    """Return the cost, and its minimum as the method "diagonal" gives it.
+
+    Both are about the mean flow, which would otherwise flatter a relative difference.
+    """
+    truth = load_as(sample_path(), Field)
+    velocity = np.asarray(truth.values["u"], dtype)
+    fluctuation = velocity - velocity.mean((0, 2), np.float64, keepdims=True).astype(dtype)
+    truth = dataclasses.replace(truth, values={"u": fluctuation})
+    measured = subsample(truth, SPACE_RATIO, TIME_RATIO)
+    model = fit(measured, "diagonal", homogeneous="z")
+    assert isinstance(model, DiagonalModel)
+    plan = model._plan(model._setup.clocks.whole)
+    from_time, from_space = (
+        fuse(measured, m, homogeneous="z").mean["u"] for m in ("time", "space")
+    )
+    variances = model._variances("u", plan.phases, jnp.dtype(dtype))
+    cost = fusion_cost(from_time, from_space, *map(Diagonal, variances))
+    return cost, fuse(measured, model).mean["u"]

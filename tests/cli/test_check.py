@@ -1,0 +1,20 @@
+import re
+
+from jaxfusion.checking import compare
+from jaxfusion.cli import main
+
+
+def test_check_passes_here_and_fails_when_a_solver_is_off(capsys, monkeypatch):
+    assert main(["check"]) == 0
+    printed = capsys.readouterr().out
+    assert "float32" in printed and "49 pairs" in printed and "2,769,408 unknowns" in printed
+    differences = [float(number) for number in re.findall(r"difference (\S+)", printed)]
+    assert len(differences) == 6 and max(differences) < 1e-3
+
+    def one_percent_off(cost, *_, **__):
+        exact = compare.closed_form(cost)
+        return compare.Solution(1.01 * exact.value, exact.converged, exact.steps, exact.residual)
+
+    monkeypatch.setattr(compare, "minimize", one_percent_off)
+    assert main(["check"]) == 1
+    assert "optax on banded and dense: difference 1.0e-02" in capsys.readouterr().out

@@ -1,0 +1,84 @@
+"""Lower everything for GPU and TPU. Nothing here runs on one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfusion as jf
+from jaxfusion.checking.pairs import structures
+from jaxfusion.methods import METHODS
+from jaxfusion.operators import spline_interpolation
+
+
+def lowered(function, *arguments):
+    """The StableHLO for both platforms. Results are flattened, as export cannot name our types."""
+    leaves, tree = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves))))
+    return jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+
+
+def products(text):
+    return re.findall(r"^.*stablehlo\.(?:dot_general|dot|convolution)\b.*$", text, re.MULTILINE)
+
+
+def assert_portable(text):
+    assert [line for line in products(text) if line.count("HIGHEST") != 2] == []
+    assert "xf64>" not in text and "<f64>" not in text
+
+
+def test_a_product_at_default_precision_would_be_caught():
+    with pytest.raises(AssertionError):
+        assert_portable(lowered(jnp.matmul, np.eye(3), np.eye(3)))
+
+
+@pytest.fixture(scope="module")
+def measured():
+    flow = jf.load(jf.sample_path())
+    y, z = (axis.coordinates for axis in flow.axes)
+    patch = jf.Field(
+        {"u": flow.values["u"][:61, 40:47, :7]}, flow.times[:61], {"y": y[40:47], "z": z[:7]}
+    )
+    return jf.subsample(patch, 3, 3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method(method, measured):
+    model = jf.fit(measured, method)
+    assert_portable(lowered(model, measured.snapshots, measured.probes))
+
+
+@pytest.fixture(scope="module")
+def cost():
+    """Every structure, and an operator."""
+    covariances = [c for c, _ in structures(np.random.default_rng(0), np.float32).values()]
+    terms = []
+    for covariance in covariances:
+        terms.append(jf.Term(np.ones(covariance.shape), covariance, Reshape(covariance.shape)))
+    spline = spline_interpolation((96,), 0, np.arange(96), np.arange(96) + 0.5, period=96)
+    return jf.Cost(jf.Term(0.0, covariances[1]), jf.Term(1.0, covariances[1], spline), *terms)
+
+
+@jf.pytree
+class Reshape(jf.operators.LinearOperator):
+    shape: tuple = jf.static()
+    input_shape = (96,)
+
+    def apply(self, x):
+        return x.reshape(self.shape)
+
+
+def test_the_gradient_of_a_cost_in_the_field_and_the_covariances(cost):
+    gradient = jax.grad(lambda cost, z: cost(z), (0, 1))
+    text = lowered(gradient, cost, np.ones(96))
+    assert products(text)
+    assert_portable(text)
+
+
+@pytest.mark.parametrize("solver", [jf.closed_form, jf.conjugate_gradients, jf.minimize])
+def test_each_solver_and_the_gradient_through_it(solver, cost):
+    text = lowered(jax.value_and_grad(lambda cost: solver(cost).value.sum()), cost)
+    assert products(text)
+    assert_portable(text)
