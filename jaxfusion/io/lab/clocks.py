@@ -47,8 +47,8 @@ def sample_times(own: np.ndarray | None, count: int, rate: float | None) -> np.n
     steps = np.diff(elapsed) * rate
     if count < 2 or not (steps > 0).all():
         return np.arange(count) / rate
-    usual = steps[steps < 2.5 * np.median(steps)].mean()
-    if abs(usual - 1) > ON_TICK:
+    usual = np.median(steps)  # Gaps spoil the mean, and rounding the median.
+    if min(abs(usual - 1), abs(steps.mean() - 1)) > ON_TICK:
         warn(f"the probes' own times give {rate / usual:.6g} Hz. --probe-rate replaces them.")
         return np.arange(count) / rate
     ticks = np.cumsum(np.where(steps > 1.99, np.round(steps), 1))  # Lost samples stay a gap.

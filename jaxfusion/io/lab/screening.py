@@ -40,7 +40,8 @@ class Screen:
         for name, kind, codes in flags:
             if name not in self._kinds:
                 spread = np.broadcast_to(codes, bad.shape)
-                self._kinds[name] = _meaning(name, spread, components) if kind == "flag" else kind
+                is_clear = kind != "flag" and not np.isnan(codes).all()
+                self._kinds[name] = kind if is_clear else _meaning(name, spread, components)
             if meaning := self._kinds[name]:
                 bad |= ~_IS_GOOD[meaning](codes)
         if masks_with_zeros:

@@ -14,7 +14,7 @@ from jaxfusion.io.lab.names import COMPONENTS, SPACE, role_of, split_units
 from jaxfusion.io.lab.opening import check_declared, format_of, read_text
 from jaxfusion.io.lab.probes.channels import Channel, Recording, Wanted
 from jaxfusion.io.lab.probes.labview import read_lvm, read_tdms
-from jaxfusion.io.lab.text.cells import as_seconds, filled, is_stamp
+from jaxfusion.io.lab.text.cells import as_number, as_seconds, filled, is_stamp
 from jaxfusion.io.lab.text.dialects import find_tables
 from jaxfusion.io.lab.text.tables import Table
 
@@ -46,6 +46,10 @@ def _from_table(table: Table, wanted: Wanted) -> Recording:
     for column, cell in enumerate(table.first_row):
         if is_stamp(cell) and role_of(headings[column]) not in ("t", "date"):
             headings[column] = "time" if ":" in cell else "date"
+        elif (
+            as_number(cell) is None and not is_stamp(cell) and not wanted.is_wire(headings[column])
+        ):
+            headings[column] = ""  # Remarks.
     clock, kept = wanted.split(headings)
     if len(clock) == 2 and not is_stamp(table.first_row[clock[1]]):
         clock = clock[1:]

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+_SHEET_ERRORS = r"#(?:N/[AV]|NV|DIV/0!|VALUE!|WERT!|NUM!|REF!)"
 _MISSING = re.compile(
-    r"|-+|n/?a|null|none|#n/a|#n/v|#div/0!|#value!|#num!|[-+]?nan\(\w*\)|[-+]?1[.,]#[a-z]+\d*",
-    re.IGNORECASE,
+    rf"|-+|n/?a|null|none|{_SHEET_ERRORS}|[-+]?nan\(\w*\)|[-+]?1[.,]#[a-z]+\d*", re.IGNORECASE
 )
 _COMMA_NUMBER = re.compile(r"[-+]?(\d+(,\d+)?(e[-+]?\d+)?|nan|inf)|[\d:./-]+(,\d+)?", re.IGNORECASE)
 _STAMP = re.compile(
@@ -59,7 +59,7 @@ def filled(cells: Sequence[str]) -> int:
 def is_blank(line: str) -> bool:
     """Whether a line is empty, a comment, or bare separators."""
     text = line.strip(' \t\xa0,;|"\x1a')
-    return not text or (text.startswith(("#", "%", "//")) and not text.upper().startswith("#N/A"))
+    return not text or (text.startswith(("#", "%", "//")) and not re.match(_SHEET_ERRORS, text))
 
 
 def as_number(cell: str) -> float | None:

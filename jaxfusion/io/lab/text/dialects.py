@@ -37,6 +37,13 @@ def _table(lines: list[str]) -> Table:
         delimiter, width = None, 1  # One column, with decimal commas.
     table = Table(with_points(body, delimiter), range(start + 1, len(lines) + 1), delimiter, width)
     headings, line = find_headings(above, table)
+    for number, between in enumerate(above[line:], line + 1):
+        cells = split(between, delimiter)
+        if len(cells) == width and not is_blank(between) and _has_numbers(between):
+            raise InputError(
+                f"line {number}: {cells[0][:40]!r} is not a number. Correct it, or put # before "
+                "the line if it is no row of the table."
+            )
     return dataclasses.replace(table, headings=headings, heading_line=line)
 
 
@@ -74,14 +81,15 @@ def _is_value(cell: str) -> bool:
 
 
 def _has_numbers(line: str) -> bool:
-    cells = [cell for cell in split(line, delimiter_of(line)) if cell]
+    cells = [cell for cell in split(line, delimiter_of(line)) if cell.strip("-")]
     return 2 * sum(map(_is_value, cells)) > len(cells)
 
 
 def _is_row(cells: Sequence[str], width: int, worded: set[int]) -> bool:
     """Whether cells are mostly values, and do not begin with a name as "t,1,2,3" does."""
     values = [_is_value(cell) for column, cell in enumerate(cells) if column not in worded]
-    return bool(values) and values[0] and 2 * sum(values) > width - len(worded)
+    has_digits = any(character.isdecimal() for cell in cells for character in cell)
+    return has_digits and bool(values) and values[0] and 2 * sum(values) > width - len(worded)
 
 
 def with_points(body: list[str], delimiter: str | None) -> list[str]:

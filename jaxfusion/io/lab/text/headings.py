@@ -43,7 +43,7 @@ def find_headings(above: Sequence[str], table: Table) -> tuple[tuple[str, ...], 
 def are_units(cells: Sequence[str]) -> bool:
     """Whether a row holds the units of the headings above it."""
     marked = [is_units(cell) or cell[0] in "[(" for cell in cells if cell.strip("-")]
-    return bool(marked) and marked[0] and not any(map(role_of, cells[:1]))
+    return any(cells) and all(marked[:1])
 
 
 def with_units(name: str, units: str) -> str:

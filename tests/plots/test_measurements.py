@@ -1,0 +1,36 @@
+import io
+
+import numpy as np
+
+import jaxfusion as jf
+from jaxfusion.plots import plot_measurements
+
+X, Y, TICKS = np.arange(6.0), np.arange(5.0), np.arange(21) / 5
+FLOW = TICKS[:, None, None] + 10 * X[:, None] + Y
+
+
+def measured(name="u", offset=0.0, **more):
+    probes = {name: FLOW[:, [1, 4], [2, 3]] + offset}
+    positions = {"x": X[[1, 4]], "y": Y[[2, 3]]}
+    return jf.Measurements(
+        {name: FLOW[::5]}, TICKS[::5], {"x": X, "y": Y}, probes, TICKS, positions, **more
+    )
+
+
+def test_the_rake_and_the_shared_readings_are_drawn():
+    snapshot, agreement = plot_measurements(measured(offset=0.5)).axes[:2]
+    np.testing.assert_array_equal(snapshot.collections[1].get_offsets(), [[1, 2], [4, 3]])
+    imaged, probed = np.asarray(agreement.collections[0].get_offsets()).T
+    np.testing.assert_allclose(imaged, FLOW[::5, [1, 4], [2, 3]].ravel())
+    np.testing.assert_allclose(probed, imaged + 0.5)
+    assert agreement.get_title().endswith("0.5")
+
+
+def test_names_and_units_are_not_read_as_mathematics():
+    name = r"$\nosuch$"
+    plot_measurements(measured(name, units={name: "$_^$", "t": "$^$"})).savefig(io.BytesIO())
+
+
+def test_one_snapshot_without_probes():
+    figure = plot_measurements(jf.Measurements({"u": FLOW[:1]}, [0], {"x": X, "y": Y}))
+    assert figure.axes[0].get_title().endswith("0 probes")
