@@ -22,14 +22,14 @@ _along_space = jax.jit(along_space)
 
 
 def split_scales(
-    flow: Field | Reconstruction, measured: Measurements, *, degree: int = 4
+    flow: Field | Reconstruction, measured: Measurements, *, degree: int = 5
 ) -> tuple[Field, Field]:
     """Return the large scales L_s z and the small ones z − L_s z, lazily if the flow is lazy.
 
     Args:
         flow: a true field or a reconstruction, with no NaN. Its mean is split with the rest.
         measured: a lattice of probes, whose rows are the knots of the least-squares spline L_s.
-        degree: the spline's. Degree 4 is MATLAB's fifth order.
+        degree: the spline's. The paper's tables agree with 5, though MATLAB's fifth order is 4.
     """
     field = as_field(flow)
     large, small = {}, {}
@@ -50,7 +50,7 @@ def energy_loss(
     *,
     region: Region | None = None,
     homogeneous: str | Iterable[str] = (),
-    degree: int = 4,
+    degree: int = 5,
 ) -> dict[str, float]:
     """Return Δκ = 1 − rms(Lz) / rms(z) for the fluctuation z of each variable.
 
@@ -60,7 +60,7 @@ def energy_loss(
         over: "space" for knots at the probes, or "time" for knots at the snapshots.
         region: the lowest and highest coordinate of the rms, by axis name. "t" is time.
         homogeneous: the axes along which the mean is averaged, beside time.
-        degree: the spline's. Degree 4 is MATLAB's fifth order.
+        degree: the spline's. The paper's tables agree with 5, though MATLAB's fifth order is 4.
     """
     if over not in ("space", "time"):
         raise InputError(f"there is no energy loss over {over!r}. Choose 'space' or 'time'.")

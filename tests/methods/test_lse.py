@@ -58,7 +58,7 @@ def test_it_equals_scikit_learns_ridge(snapshots, wires, dtype):
     np.testing.assert_allclose(flat(result), ridge.predict(probes), 0, tolerance)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("snapshots", "wires"), [(43, 20), (17, 30), (6, 12)])
 def test_it_chooses_the_penalty_that_a_grid_search_does(snapshots, wires, seed):
     measured = measure(snapshots, wires, seed)

@@ -20,7 +20,7 @@ def large_scales(values, truth, degree):
     return fitted(values, 1, a, a[::3], degree) @ basis @ np.linalg.pinv(basis)
 
 
-@pytest.mark.parametrize("degree", [3, 4])
+@pytest.mark.parametrize("degree", [4, 5])
 def test_the_large_scales_are_a_least_squares_spline(truth, degree, x64):
     large, small = split_scales(truth, jf.subsample(truth, 3, 5), degree=degree)
     expected = large_scales(truth.values["u"], truth, degree)
@@ -42,7 +42,7 @@ def test_a_lazy_flow_splits_lazily_into_the_same_parts(truth, tmp_path, x64):
 def test_the_energy_loss_follows_its_formula(truth, over, dtype):
     z = truth.values["u"] - truth.values["u"].mean((0, 2), keepdims=True)
     times, a = truth.times, truth.axes[0].coordinates
-    smooth = large_scales(z, truth, 4) if over == "space" else fitted(z, 0, times, times[::5], 4)
+    smooth = large_scales(z, truth, 5) if over == "space" else fitted(z, 0, times, times[::5], 5)
     expected = 1 - np.linalg.norm(smooth[12:, 4:16]) / np.linalg.norm(z[12:, 4:16])
 
     field = jf.Field({"u": truth.values["u"].astype(dtype)}, times, truth.axes)
