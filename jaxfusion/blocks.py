@@ -25,12 +25,20 @@ class Record(Protocol):
 
 
 class LazyRecord:
-    """A record that reads or computes a run of instants when it is asked for it."""
+    """A record that reads or computes a run of instants when it is asked for it.
+
+    If it has an `origin`, that text changes whenever its values may have.
+    """
 
     def __init__(
-        self, read: Callable[[slice], np.ndarray], shape: Sequence[int], dtype: DTypeLike
+        self,
+        read: Callable[[slice], np.ndarray],
+        shape: Sequence[int],
+        dtype: DTypeLike,
+        origin: str = "",
     ) -> None:
         self._read, self.shape, self.dtype = read, tuple(shape), np.dtype(dtype)
+        self.origin = origin
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -46,6 +54,14 @@ class LazyRecord:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
+
+
+def aligned_empty(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+    """An empty array that JAX on a CPU can take over without a copy."""
+    size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 def instant_bytes(records: Iterable[Record]) -> int:

@@ -40,5 +40,9 @@ def whole_file(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
 
 
 def write_failure(path: PathLike, error: OSError) -> InputError:
-    cause = os.strerror(error.errno) if error.errno else str(error)
+    cause = failure_cause(error)
     return InputError(f"{path}: cannot write it ({cause}). Check the folder's space and rights.")
+
+
+def failure_cause(error: OSError) -> str:
+    return os.strerror(error.errno) if error.errno else str(error)

@@ -118,4 +118,14 @@ def lazy_record(dataset: h5py.Dataset, order: Sequence[int], gain: float = 1.0) 
             ) from None
         return unpack(dataset, stored, dtype, gain).transpose(order)
 
-    return LazyRecord(read, shape, dtype)
+    return LazyRecord(read, shape, dtype, _origin(dataset, gain))
+
+
+def _origin(dataset: h5py.Dataset, gain: float) -> str:
+    """What tells a dataset from any other, and from itself after a change to its file."""
+    path = Path(dataset.file.filename)
+    if dataset.is_virtual or dataset.external or not path.is_file():
+        return ""
+    status = path.stat()
+    stamps = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return f"{dataset.name} {gain} {stamps}"

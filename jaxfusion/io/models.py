@@ -11,6 +11,7 @@ import h5py
 import jax
 import numpy as np
 
+from jaxfusion.blocks import aligned_empty
 from jaxfusion.errors import InputError
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.hdf5 import MOST_COORDINATES, create_file
@@ -72,8 +73,10 @@ def _decode(node: Any, arrays: h5py.Group) -> Any:
         case {"array": name, "on_device": on_device}:
             if arrays[name].nbytes > arrays[name].id.get_storage_size():
                 raise ValueError("an array is larger than the space that holds it")
-            values = np.asarray(arrays[name][()])
-            return jax.device_put(values) if on_device else values
+            values = aligned_empty(arrays[name].shape, arrays[name].dtype)
+            if values.size:
+                arrays[name].read_direct(values)
+            return jax.device_put(values, may_alias=True) if on_device else values
         case {"linspace": [first, last, count]} if count <= MOST_COORDINATES:
             return np.linspace(first, last, count)
         case {"list": items}:

@@ -103,7 +103,10 @@ def _variable(
 ) -> h5py.Dataset:
     if name in group:
         raise InputError(f"two arrays would both be written as {name!r}. Rename the variable.")
-    dataset = group.create_dataset(name, tuple(map(len, scales)), dtype)
+    # Its place in the file is fixed at once, so that it can be filled without HDF5.
+    placed = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    placed.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    dataset = group.create_dataset(name, tuple(map(len, scales)), dtype, dcpl=placed)
     for dimension, scale in zip(dataset.dims, scales, strict=True):
         dimension.attach_scale(scale)
     if units:

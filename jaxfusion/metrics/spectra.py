@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.signal
+import scipy  # It loads scipy.signal on first use, which spares every other command that wait.
 
 from jaxfusion.blocks import cut, instant_bytes
 from jaxfusion.errors import InputError, naming

@@ -1,0 +1,85 @@
+"""Applying a model to a stream of blocks, on all the devices of this process.
+
+Blocks carry their own halos, so devices never exchange data. Each holds a copy of the model, and
+a group of blocks is one array that is sharded along a new first axis, a block to a device.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxfusion.methods.base import Arrays, Model, estimate
+
+T = TypeVar("T")
+Inputs = tuple[dict[str, Any], dict[str, Any], Any]
+"""A block's snapshots, its probes and its plan."""
+Estimate = tuple[Arrays, Arrays]
+
+_WHOLE, _BY_BLOCK = PartitionSpec(), PartitionSpec("block")
+
+
+def estimates(
+    model: Model, blocks: Iterable[tuple[T, Inputs]], std: bool
+) -> Iterator[tuple[T, Estimate]]:
+    """Yield each block's tag with its mean and standard deviation, in any order."""
+    devices = jax.local_devices()
+    if len(devices) == 1 or jax.default_device.value is not None:
+        model = jax.device_put(model, may_alias=True)
+        groups = ([(tag, estimate(model, *inputs, std))] for tag, inputs in blocks)
+    else:
+        mesh = Mesh(devices, ("block",))
+        model = jax.device_put(model, NamedSharding(mesh, _WHOLE), may_alias=True)
+        groups = (_at_once(model, group, mesh, std) for group in _alike(blocks, len(devices)))
+    # JAX returns before it has computed, so one group is at work while the caller uses the last.
+    started: list[tuple[T, Estimate]] = []
+    for group in groups:
+        yield from started
+        started = group
+    yield from started
+
+
+def _alike(blocks: Iterable[tuple[T, Inputs]], size: int) -> Iterator[list[tuple[T, Inputs]]]:
+    """Group blocks whose shapes let them stack. A group goes short only if too many are waiting."""
+    waiting: dict[Any, list[tuple[T, Inputs]]] = {}
+    for tag, inputs in blocks:
+        leaves, tree = jax.tree.flatten(inputs)
+        waiting.setdefault((tree, *map(np.shape, leaves)), []).append((tag, inputs))
+        fullest = max(waiting, key=lambda shapes: len(waiting[shapes]))
+        if len(waiting[fullest]) == size or sum(map(len, waiting.values())) > 3 * size:
+            yield waiting.pop(fullest)
+    yield from waiting.values()
+
+
+def _at_once(
+    model: Model, group: list[tuple[T, Inputs]], mesh: Mesh, std: bool
+) -> list[tuple[T, Estimate]]:
+    def sharded(*leaves: Any) -> jax.Array:
+        # Spare devices repeat a block, which saves compiling for a smaller mesh.
+        pairs = zip(itertools.cycle(leaves), mesh.devices)
+        shards = [jax.device_put(np.asarray(leaf)[None], device) for leaf, device in pairs]
+        shape, sharding = (mesh.size, *np.shape(leaves[0])), NamedSharding(mesh, _BY_BLOCK)
+        return jax.make_array_from_single_device_arrays(shape, sharding, shards)
+
+    def shard(number: int, result: jax.Array) -> jax.Array:
+        return result.addressable_data(number)
+
+    tags, blocks = zip(*group, strict=True)
+    results = _on_mesh(model, jax.tree.map(sharded, *blocks), mesh, std)
+    return [(tag, jax.tree.map(functools.partial(shard, k), results)) for k, tag in enumerate(tags)]
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "std"))
+def _on_mesh(model: Model, stacked: Inputs, mesh: Mesh, std: bool) -> Estimate:
+    """Estimate each device's block. The results are joined along time, a block to a shard."""
+
+    @jax.shard_map(mesh=mesh, in_specs=(_WHOLE, _BY_BLOCK), out_specs=_BY_BLOCK, check_vma=False)
+    def on_one(model: Model, own: Inputs) -> Estimate:
+        snapshots, probes, plan = jax.tree.map(lambda leaf: leaf[0], own)
+        return estimate(model, snapshots, probes, plan, std)
+
+    return on_one(model, stacked)

@@ -1,0 +1,92 @@
+"""The loop over blocks. A thread reads, the devices compute and the caller writes, all at once."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxfusion.blocks import instant_bytes, read_ahead
+from jaxfusion.cleaning.doubt import Doubt
+from jaxfusion.errors import naming
+from jaxfusion.fields import Labels
+from jaxfusion.io.writing import as_datasets
+from jaxfusion.layout import Window, bracket
+from jaxfusion.measurements import Measurements
+from jaxfusion.methods.base import Model, checked_data, windows
+from jaxfusion.progress import tracked
+from jaxfusion.reconstruct.devices import Inputs, estimates
+
+_WORTH_SKIPPING = 2**20
+"""Reading so many bytes for nothing costs about as much as starting another block."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """A window to compute, and the run of its instants that no earlier window has given."""
+
+    window: Window
+    run: slice
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A record, and a model that has its times."""
+
+    measured: Measurements
+    model: Model
+    std: bool
+    dtype: np.dtype
+    labels: Labels
+    doubt: Doubt
+
+    @property
+    def variables(self) -> list[str]:
+        return self.model._outputs()
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.model._setup.rig.shape
+
+    @property
+    def instant_bytes(self) -> int:
+        """The size of one instant of the output."""
+        return len(self.variables) * (1 + self.std) * math.prod(self.grid) * self.dtype.itemsize
+
+    def blocks(self) -> list[Block]:
+        """Cut the output by its bytes and those of the input that it spans."""
+        clocks, (imaged, probed) = self.model._setup.clocks, self.model._inputs()
+        count, spanned = len(clocks.output), 0
+        for times, records in (
+            (clocks.snapshots, [self.measured.snapshots[name] for name in imaged]),
+            (clocks.probes, [self.measured.probes[name] for name in probed]),
+        ):
+            run = bracket(times, clocks.output[0], clocks.output[-1])
+            spanned += (run.stop - run.start) * instant_bytes(records) // count
+
+        # Instants that share no input are read one by one, so as to skip what lies between them.
+        halo, probe_time = self.model._halo()
+        reach = 2 * ((halo + 1) * clocks.period + probe_time)
+        apart = np.ptp(clocks.output) > reach * (count - 1) and spanned > _WORTH_SKIPPING
+        cut = windows(self.model, self.instant_bytes + spanned, 1 if apart else None)
+        starts = [0, *(window.output.stop for window in cut[:-1])]
+        return [Block(w, slice(start, w.output.stop)) for w, start in zip(cut, starts, strict=True)]
+
+    def computed(self, blocks: Sequence[Block]) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
+        """Yield each block's run of instants, and its values by dataset name, in any order."""
+        setup = self.model._setup
+        with naming(self.measured.source):
+            results = estimates(self.model, read_ahead(self._read, blocks), self.std)
+            for block, (mean, std) in tracked(results, len(blocks), "fusing"):
+                wider = self.doubt.widen(std, setup.rig, setup.clocks, block.window)
+                output = as_datasets(mean, wider)
+                repeated = block.run.start - block.window.output.start
+                yield block.run, {name: np.asarray(x)[repeated:] for name, x in output.items()}
+
+    def _read(self, block: Block) -> tuple[Block, Inputs]:
+        window, (imaged, probed) = block.window, self.model._inputs()
+        snapshots = {name: self.measured.snapshots[name][window.snapshots] for name in imaged}
+        probes = {name: self.measured.probes[name][window.probes] for name in probed}
+        clocks = self.model._setup.clocks.within(window)
+        data = checked_data(self.model, clocks, snapshots, probes)
+        return block, (*data, self.model._plan(window))

@@ -1,0 +1,127 @@
+"""A run from a request to a file, which another run can take up wherever it stops."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from jaxfusion.errors import InputError, warn
+from jaxfusion.io.atomic import PathLike, check_output
+from jaxfusion.io.draft import Draft
+from jaxfusion.io.files import load
+from jaxfusion.io.models import write_model
+from jaxfusion.io.slabs import Slabs
+from jaxfusion.io.writing import create_reconstruction
+from jaxfusion.methods.base import Model
+from jaxfusion.reconstruct.fingerprint import fingerprint
+from jaxfusion.reconstruct.job import Block, Job
+from jaxfusion.reconstruct.processes import Team
+from jaxfusion.reconstruct.request import Request
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """One process's part in writing a reconstruction. Every process of a team makes one."""
+
+    request: Request
+    team: Team
+    path: PathLike
+    overwrite: bool
+    model_path: PathLike | None
+
+    def finish(self) -> None:
+        draft, leads = Draft(self.path), self.team.leads
+        self._check_names()
+        with draft.claimed() if leads else contextlib.nullcontext(), draft.resumable():
+            job = self._lead(draft) if leads else self._follow(draft)
+            self._fill(draft, job)
+            self.team.gather()
+            if leads:
+                draft.publish(self.overwrite, self.model_path)
+
+    @property
+    def _fits(self) -> bool:
+        return not isinstance(self.request.method, Model)
+
+    def _check_names(self) -> None:
+        source = self.request.measured.source
+        path = check_output(self.path, self.overwrite, source)
+        if self.model_path is None:
+            return
+        if not self._fits:
+            raise InputError("the model is fitted already, so there is no new one to save.")
+        if check_output(self.model_path, self.overwrite, source).resolve() == path.resolve():
+            raise InputError(f"{path}: it names the output and the model. Choose two names.")
+
+    def _lead(self, draft: Draft) -> Job:
+        """Take up the draft if it is of this request. If not, fit, and only then replace it."""
+        self._check_names()  # The run that held the draft may just have finished.
+        request, key = self.request, fingerprint(self.request)
+        resumes = draft.key() == key
+        if not resumes and (lack := draft.lack_of_space(request.least_bytes())):
+            raise InputError(f"{self.path}: {lack}. Free some space, or write a window of time.")
+        record = request.cleaned()
+        record.announce()
+        kept = resumes and draft.model.exists()
+        model = load(draft.model) if kept else request.model(record)
+        job = request.job(record, model)
+        if not resumes:
+            if draft.key():
+                warn(
+                    f"{self.path}: the unfinished run had other input or options. Starting afresh."
+                )
+            draft.restart(key)
+        if self._fits and not kept:
+            self._keep(draft, model)
+        self.team.gather()
+        return job
+
+    def _follow(self, draft: Draft) -> Job:
+        record = self.request.cleaned()
+        self.team.gather()
+        model = load(draft.model) if self._fits else self.request.model(record)
+        return self.request.job(record, model)
+
+    def _keep(self, draft: Draft, model: Model) -> None:
+        try:
+            with draft.adding(draft.model) as growing:
+                write_model(growing, model)
+        except InputError as error:
+            if self.model_path or self.team.size > 1:
+                raise
+            warn(f"if this run stops, the next will fit again: {error}")
+
+    def _fill(self, draft: Draft, job: Job) -> None:
+        team, blocks = self.team, job.blocks()
+        outline = fingerprint((job.labels.times, job.grid, job.instant_bytes, job.model.method))
+        outlines, orders = zip(
+            *team.gather((outline, self._orders(draft, job, blocks) if team.leads else None)),
+            strict=True,
+        )
+        if len(set(outlines)) > 1:
+            raise InputError("the processes were asked for different things. Give all one command.")
+        places, numbers = orders[0]
+        with Slabs(draft.output, places).writer(draft.journal(team.number), team.size > 1) as write:
+            for run, output in job.computed([blocks[number] for number in team.share(numbers)]):
+                write(run, output)
+                team.check()
+
+    def _orders(self, draft: Draft, job: Job, blocks: list[Block]) -> tuple[Any, list[int]]:
+        """Lay out the file, and return where its datasets lie and which blocks it still lacks."""
+        if lack := draft.lack_of_space(len(job.labels.times) * job.instant_bytes, draft.output):
+            raise OSError(lack)
+        if not draft.output.exists():
+            with draft.adding(draft.output) as growing:
+                _lay_out(growing, job)
+        slabs = Slabs.of(draft.output)
+        whole = slabs.whole_runs(draft.journals())
+        numbers = [
+            n for n, block in enumerate(blocks) if (block.run.start, block.run.stop) not in whole
+        ]
+        if len(numbers) < len(blocks):
+            warn(f"{self.path}: resuming, with {len(numbers)} of {len(blocks)} blocks to do")
+        return slabs.places, numbers
+
+
+def _lay_out(path: Path, job: Job) -> None:
+    create_reconstruction(path, job.labels, job.variables, job.std, job.dtype).close()
