@@ -18,6 +18,7 @@ from jaxfusion.reconstruct import fit, fuse, fuse_to_file
 from jaxfusion.sample import sample_path
 from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
 from jaxfusion.trees import pytree, static
+from jaxfusion.validation import validate
 
 __all__ = [
     "METHODS",
@@ -51,4 +52,5 @@ __all__ = [
     "score",
     "static",
     "subsample",
+    "validate",
 ]

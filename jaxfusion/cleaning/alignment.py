@@ -22,6 +22,8 @@ _MOST_PAIRS = 400
 _FEWEST_PAIRS = 8
 _SEARCHED_PERIODS = 20
 _MOST_LAGS = 20_000
+_LEAST_DELAY = 0.1
+"""In samples."""
 _SIGNIFICANT = 4.0
 """A correction is made only if it is this many standard errors from none."""
 
@@ -102,7 +104,7 @@ def align(
             if not (abs(steps) > ON_TICK / 4).any():
                 break
         delays = _credible(
-            delays, np.where(fit.correlation > 0.5, fit.errors[1], np.nan), ON_TICK, start
+            delays, np.where(fit.correlation > 0.5, fit.errors[1], np.nan), _LEAST_DELAY, start
         )
         if delays.any():
             times = delays * typical_step(measured.probe_times)

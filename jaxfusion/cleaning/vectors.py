@@ -52,7 +52,9 @@ def mend_snapshots(
             lost[run] |= blank
             scaled = surroundings.scaled(block)
             scaled[blank], missing[blank] = np.nan, False
-            spurious = _spurious(scaled, surroundings, least) if outliers else np.zeros_like(missing)
+            spurious = (
+                _spurious(scaled, surroundings, least) if outliers else np.zeros_like(missing)
+            )
             scaled[spurious] = np.nan
             edits.add(run, missing | spurious, *_filled(scaled, missing | spurious, surroundings))
             counts += missing.sum(), spurious.sum(), (~np.isnan(block[:, masked])).sum()
@@ -88,7 +90,9 @@ def _hidden(record: Record, masked: np.ndarray) -> Record:
     return mapped(record, lambda block, _: np.where(masked, np.nan, block))
 
 
-def _spurious(scaled: np.ndarray, surroundings: Surroundings, least: float = _LEAST_JUMP) -> np.ndarray:
+def _spurious(
+    scaled: np.ndarray, surroundings: Surroundings, least: float = _LEAST_JUMP
+) -> np.ndarray:
     """Find vectors that both a median test and the learned covariance reject."""
     found = np.zeros(scaled.shape, bool)
     nearest = abs(surroundings.offsets).max(1) <= (2 if scaled.ndim == 2 else 1)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from jaxfusion.cli.caching import compilation_cached
 from jaxfusion.errors import FusionWarning, InputError
 
 _COMMANDS = {
@@ -16,6 +17,7 @@ _COMMANDS = {
     "subsample": "subsample",
     "fuse": "fuse",
     "score": "score",
+    "validate": "validate",
     "plot": "plot",
     "info": "info",
     "check": "check",
@@ -24,16 +26,20 @@ _COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for bad input."""
+    """Run a command, and return its exit status: 2 for bad input, and 1 for any other failure."""
     options = _parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("default", FusionWarning)
         warnings.showwarning = _show_warning
         try:
-            return options.run(options) or 0
+            with compilation_cached():
+                return options.run(options) or 0
         except InputError as error:
             print(f"jaxfusion: {error}", file=sys.stderr)
             return 2
+        except OSError as error:
+            print(f"jaxfusion: {error}", file=sys.stderr)
+            return 1
         except KeyboardInterrupt:
             print("jaxfusion: interrupted", file=sys.stderr)
             return 130

@@ -1,6 +1,10 @@
 """Flags that several commands share."""
 
 import argparse
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +23,45 @@ def add_homogeneous(parser: argparse.ArgumentParser) -> None:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def print_json(results: Mapping[str, Any]) -> None:
+    print(json.dumps({name: dataclasses.asdict(found) for name, found in results.items()}))
+
+
+def add_clean(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--clean",
+        action=argparse.BooleanOptionalAction,
+        help="mend faults of the sensors first (default: only for kriging)",
+    )
+
+
+def add_region(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--region",
+        action="append",
+        default=[],
+        type=_bounds,
+        metavar="AXIS=LOW:HIGH",
+        help="score only this range of an axis; may be repeated",
+    )
+
+
+def region_of(options: argparse.Namespace) -> dict[str, tuple[float, float]]:
+    """What all the --region flags have in common."""
+    region: dict[str, tuple[float, float]] = {}
+    for axis, (low, high) in options.region:
+        earlier = region.get(axis, (low, high))
+        region[axis] = max(low, earlier[0]), min(high, earlier[1])
+    return region
+
+
+def _bounds(text: str) -> tuple[str, tuple[float, float]]:
+    axis, _, bounds = text.rpartition("=")
+    if not axis:
+        raise argparse.ArgumentTypeError(f"expected AXIS=LOW:HIGH, got {text!r}")
+    return axis, interval(bounds)
 
 
 def whole_number(text: str) -> int:
