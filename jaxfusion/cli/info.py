@@ -129,7 +129,10 @@ def _rake(measured: Measurements) -> str:
 
 
 def _probes(rig: Rig) -> str:
-    return ", ".join(f"{len(rig.wires[name])} of {name}" for name in rig.probed) or "none"
+    counts = [f"{len(rig.wires[name])} of {name}" for name in rig.probed]
+    if silent := len(rig.nodes) - len(np.unique(np.concatenate(list(rig.wires.values())))):
+        counts.append(f"{silent} with no good sample")
+    return ", ".join(counts) or "none"
 
 
 def _missing(records: Mapping[str, Record], columns: Mapping[str, np.ndarray]) -> str:

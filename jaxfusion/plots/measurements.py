@@ -21,7 +21,7 @@ def plot_measurements(measured: Measurements, *, time: float | None = None) -> "
     view, rig = View(measured.axes), Rig.of(measured)
     instant = instant_at(measured.snapshot_times, time)
     rows = len(measured.snapshots)
-    figure = new_figure(10.5 if rig.probed else 6.5, rows * max(4.6 * view.aspect + 0.9, 3.6))
+    figure = new_figure(10.5 if rig.probed else 6.5, rows * max(5.2 * view.aspect + 1.1, 3.6))
     ratios = [1.6, 1][: 1 + bool(rig.probed)]
     grid = figure.subplots(rows, len(ratios), squeeze=False, width_ratios=ratios)
     moment = label(f"{measured.snapshot_times[instant]:.13g} {measured.units.get('t', '')}".strip())

@@ -19,8 +19,9 @@ _COMPONENT = (
 _SPELLINGS = {
     **{axis: _AXIS.format(axis) for axis in SPACE},
     **{name: _COMPONENT.format(name, axis) for name, axis in zip(COMPONENTS, SPACE, strict=True)},
-    "t": "t time times timestamp timestamps datetime epoch epochtime unixtime elapsed elapsedtime "
-    "reltime relativetime abstime absolutetime timeutc utc seconds solutiontime zeit temps tiempo",
+    "t": "t time times timestamp timestamps datetime epoch epochtime timeepoch unixtime "
+    "elapsed elapsedtime reltime relativetime abstime absolutetime timeutc utc "
+    "seconds solutiontime zeit temps tiempo",
     "date": "date datum",
     "frame": "frame frames framenumber frameno snapshot",
     "valid": "valid isvalid validity good chc",
@@ -58,7 +59,7 @@ def split_units(heading: str) -> tuple[str, str]:
     heading = plain(heading).translate(str.maketrans("（）［］", "()[]"))
     if bracketed := _BRACKETS.fullmatch(heading):
         units = re.split(r"[\[(]", bracketed[2])[-1][:-1].strip()
-        return split_units(bracketed[1])[0], "" if units == "-" else units
+        return split_units(bracketed[1].rstrip("/ "))[0], "" if units == "-" else units
     for gap in re.finditer(r"(?<=\S)(?: in |[ _/]+)", heading):
         name, tail = heading[: gap.start()], re.sub("_per_|_", "/", heading[gap.end() :])
         role = _ROLES.get(folded(name))

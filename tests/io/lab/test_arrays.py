@@ -90,6 +90,17 @@ def test_pivlab_cells(tmp_path, save):
     assert_flow(jf.read_lab_files(tmp_path / "run.mat", snapshot_rate=RATE), BAD)
 
 
+def test_one_group_a_frame(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for k, number in enumerate((9, 10, 12)):
+            file.create_group(f"frame_{number}").update(u=U[k], v=V[k], x=X, y=Y)
+    assert_flow(jf.read_lab_files(tmp_path / "a.h5", snapshot_rate=RATE), times=(0, 0.1, 0.3))
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["frame_10/y"][:] = Y + 0.1
+    with pytest.raises(jf.InputError, match=r"a.h5: frame 2 is on another grid"):
+        jf.read_lab_files(tmp_path / "a.h5", snapshot_rate=RATE)
+
+
 def test_matlab_structs(tmp_path):
     frames = np.array(
         [(X, Y, u, v) for u, v in zip(U, V, strict=True)],

@@ -37,6 +37,12 @@ SAME = {
     "falling": lambda k: "x,y,u,v\n" + lines(rows(k)[::-1]),
     "no headings": lambda k: lines(rows(k), " ", "%9.4f"),
     "savetxt": lambda k: "# x y u v\n" + lines(rows(k), "\t", "%.18e"),
+    "one long number": lambda k: clean(k).replace(
+        f"{V[k, 4, 3]:g}\n", f"{V[k, 4, 3] * 1e3:.20f}e-3\n"
+    ),
+    "lined up": lambda k: "x\ty\tu\tv\n" + lines(rows(k), "\t\t"),
+    "over units": lambda k: "x/mm;y/mm;u/(m/s);v/(m/s)\n" + lines(rows(k), ";"),
+    "tecplot semicolons": lambda k: TECPLOT + "\n" + lines(rows(k), ";").replace(".", ","),
     "trailing separator": lambda k: clean(k).replace("\n", ",\n"),
     "pandas index": lambda k: ",x,y,u,v\n" + lines(np.c_[np.arange(20), rows(k)]),
     "remarks": lambda k: "x,y,u,v,note\n" + lines(rows(k)).replace("\n", ",fine\n"),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,17 @@ class Array:
     @classmethod
     def of(cls, name: str, values: np.ndarray, dimensions: tuple[str, ...] = ()) -> "Array":
         return cls(name, values.shape, values.dtype, values.__getitem__, dimensions)
+
+    @classmethod
+    def stacked(cls, name: str, parts: Sequence["Array"]) -> "Array":
+        """Arrays of one shape, as the frames of another."""
+
+        def fetch(key: tuple[slice, ...]) -> np.ndarray:
+            return np.stack([part.fetch(key[1:]) for part in parts[key[0]]])
+
+        first = parts[0]
+        dimensions = ("t", *(first.dimensions or [""] * len(first.shape)))
+        return cls(name, (len(parts), *first.shape), first.dtype, fetch, dimensions, first.attrs)
 
     @property
     def group(self) -> str:

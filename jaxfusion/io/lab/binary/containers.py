@@ -117,7 +117,7 @@ def _hdf5(file: h5py.File) -> Iterator[Array]:
     found: list[tuple[str, Any]] = []
     file.visititems(lambda name, item: found.append((name, item)))
     for name, dataset in found:
-        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.external:
+        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or _is_elsewhere(dataset):
             continue
         # NetCDF stores a dimension that has no coordinates as a dataset of zeros, so marked.
         if text(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension"):
@@ -129,6 +129,10 @@ def _hdf5(file: h5py.File) -> Iterator[Array]:
             name, dataset.shape, dataset.dtype, dataset.__getitem__, dimensions, dataset.attrs
         )
     yield from _time_attribute(file.attrs, [name.rpartition("/")[2] for name, _ in found])
+
+
+def _is_elsewhere(dataset: h5py.Dataset) -> bool:
+    return bool(dataset.external or dataset.is_virtual)
 
 
 def _time_attribute(attributes: Any, names: list[str]) -> Iterator[Array]:

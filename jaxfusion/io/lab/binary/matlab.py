@@ -66,7 +66,7 @@ def _in_node(name: str, node: Any, path: Path, depth: int) -> Iterator[Array]:
     elif text(node.attrs.get("MATLAB_class", "")) == "char":
         rows = ["".join(map(chr, row)) for row in np.atleast_2d(node[()].T)]
         yield Array.of(name, np.array(rows).squeeze())
-    elif node.dtype.kind in "fiub" and not node.external:
+    elif node.dtype.kind in "fiub" and not (node.external or node.is_virtual):
         # Dimensions of length one are dropped, as they are in the older versions.
         shape = tuple(length for length in node.shape[::-1] if length != 1)
 
@@ -82,21 +82,12 @@ def _stacked(cells: Sequence[Sequence[Array]]) -> Iterator[Array]:
     for name in dict.fromkeys(array.name for cell in cells for array in cell):
         parts = [array for cell in cells for array in cell if array.name == name and array.size]
         if len(parts) == len(cells) and len({part.shape for part in parts}) == 1:
-            yield _stack(parts)
+            yield Array.stacked(name, parts)
         elif parts and role_of(parts[0].leaf) in COMPONENTS:
             raise InputError(
                 f"the cells of {name!r} are not all of one size. Remove the frames that are empty "
                 "or on another grid."
             )
-
-
-def _stack(parts: Sequence[Array]) -> Array:
-    def fetch(key: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([part.fetch(key[1:]) for part in parts[key[0]]])
-
-    first = parts[0]
-    dimensions = ("t", *[""] * len(first.shape))
-    return Array(first.name, (len(parts), *first.shape), first.dtype, fetch, dimensions)
 
 
 def _as_pivlab_means(arrays: list[Array]) -> Iterator[Array]:

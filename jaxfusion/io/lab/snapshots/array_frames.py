@@ -21,6 +21,7 @@ from jaxfusion.io.lab.roles import assign_roles
 from jaxfusion.io.lab.screening import Screen
 from jaxfusion.io.lab.snapshots.dimensions import axis_of, is_constant, name_dimensions, stated_axis
 from jaxfusion.io.lab.snapshots.frames import Frames
+from jaxfusion.io.lab.snapshots.groups import candidates
 from jaxfusion.io.lab.snapshots.table_frames import components_of, frames_of_rows
 
 _RUN_BYTES = 2**20
@@ -28,7 +29,7 @@ _RUN_BYTES = 2**20
 
 def read_array_frames(path: Path, kind: str, hints: Hints, screen: Screen) -> Iterator[Frames]:
     with open_arrays(path, kind) as listed:
-        arrays, names = _candidates(listed, hints)
+        arrays, names = candidates(listed, hints)
         roles = assign_roles(names, hints)
         found = {role: arrays[place] for role, place in roles.places.items()}
         flags = [(arrays[place], kind) for place, kind in roles.flags.items()]
@@ -38,37 +39,6 @@ def read_array_frames(path: Path, kind: str, hints: Hints, screen: Screen) -> It
             yield from _from_columns(found, flags, hints, screen)
         else:
             yield from _from_grids(found, flags, hints, screen)
-
-
-def _candidates(listed: Sequence[Array], hints: Hints) -> tuple[list[Array], list[str]]:
-    """The arrays that may hold the snapshots, and the names to know them by."""
-    arrays = [
-        array
-        for array in listed
-        if array.is_numeric or (array.dtype.kind == "M" and role_of(array.leaf) == "t")
-    ]
-    moving = [array for array in arrays if role_of(array.leaf) in COMPONENTS]
-    if len({array.group for array in moving}) > 1 and not any(
-        "/" in n for n in hints.columns.values()
-    ):
-        rank = max(array.rank for array in moving)
-        groups = list(dict.fromkeys(array.group for array in moving if array.rank == rank))
-        if len(groups) > 1:
-            raise InputError(
-                f"the groups {groups[0]!r} and {groups[1]!r} both hold velocities. Choose with "
-                "--column u=GROUP/NAME, or stack the frames in one array."
-            )
-        others = {array.group for array in moving} - {*groups, ""}
-        arrays = [array for array in arrays if array.group not in others]
-    if chosen := {name.strip("/").rpartition("/")[0] for name in hints.columns.values()} - {""}:
-        others = {array.group for array in moving} - chosen
-        arrays = [array for array in arrays if array.group not in others]
-    given = {name.strip("/") for name in hints.columns.values()}
-    names = [array.name if array.name in given else array.leaf for array in arrays]
-    unnamed = [array for array in arrays if array.rank > 1 and not role_of(array.leaf)]
-    if not moving and len(unnamed) == 1 and not hints.columns.keys() & set(COMPONENTS):
-        names[arrays.index(unnamed[0])] = "u"
-    return arrays, names
 
 
 def _from_columns(

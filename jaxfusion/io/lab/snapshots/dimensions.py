@@ -96,6 +96,21 @@ def _line(coordinate: Array) -> tuple[np.ndarray, int, list[int]]:
     return (line if spreads[along] else line[:1]), along, list(mesh.shape)
 
 
+def _check_fixed(coordinate: Array) -> None:
+    """Coordinates that are stored with each frame must be those of the first."""
+    if coordinate.dimensions[:1] != ("t",):
+        return
+    rest = (slice(None),) * (len(coordinate.shape) - 1)
+    frames = (coordinate.read((slice(k, k + 1), *rest)) for k in range(coordinate.shape[0]))
+    first = next(frames)
+    for number, frame in enumerate(frames, 2):
+        if not np.allclose(frame, first, ROUNDING, 1e-3 * ROUNDING * abs(first).max()):
+            raise InputError(
+                f"frame {number} is on another grid: its {coordinate.name!r} is not that of the "
+                "first. Remove it, or interpolate it."
+            )
+
+
 def is_constant(coordinate: Array) -> bool:
     """Whether a mesh holds one value, as that of z does for a plane."""
     return len(_line(coordinate)[0]) == 1
@@ -105,6 +120,7 @@ def axis_of(name: str, length: int, coordinate: Array | None, hints: Hints) -> A
     """An axis from the user's spacing, or the file's coordinates, or else the nodes' numbers."""
     units = hints.units.get(name, coordinate.units if coordinate else "")
     if coordinate is not None and name not in hints.spacing:
+        _check_fixed(coordinate)
         line = _line(coordinate)[0]
         if len(line) != length:
             raise InputError(

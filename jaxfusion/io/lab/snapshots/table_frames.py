@@ -71,7 +71,8 @@ class TableReader:
                 f"declares {table.declared_rows}. It is cut off or damaged: export it again."
             )
         columns = {role: read[place] for role, place in places.items() if place in read}
-        columns |= {role: columns[role].astype(np.float32) for role in COMPONENTS if role in places}
+        with np.errstate(over="ignore"):  # What overflows is a fill value.
+            columns |= {name: c.astype(np.float32) for name, c in components_of(columns).items()}
         if table.time is not None:
             columns.setdefault("t", np.full(rows, table.time))
         flags: list[Flag] = [
@@ -89,12 +90,8 @@ class TableReader:
         """Read the columns that matter: all but the coordinates, if the nodes are as before."""
         wanted = [*layout.roles.places.values(), *layout.roles.flags]
         if layout.spelled:
-            texts = {place: text.dtype.str for place, text in layout.spelled.items()}
-            read = table.parse(dict.fromkeys(wanted, "f8") | texts)
-            if read and all(
-                read.pop(place).tobytes() == text.tobytes()
-                for place, text in layout.spelled.items()
-            ):
+            varying = [place for place in wanted if place not in layout.spelled]
+            if read := table.numbers_beside(layout.spelled, varying):
                 return read, layout.nodes
         return table.numbers(wanted), None
 

@@ -13,9 +13,10 @@ from jaxfusion.io.lab.text.headings import find_headings, tecplot_header
 from jaxfusion.io.lab.text.tables import Table
 
 _LONGEST_HEADER = 2000
-_TECPLOT = re.compile(r'(?:^|[\s"])VARIABLES\s*=\s*["\w]', re.IGNORECASE)
+_TECPLOT = re.compile(r'(?:^|[\s"])VARIABLES\s*=\s*(?:"|[xyz]\b|\w+\s*(?:,|$))', re.IGNORECASE)
 _NUMBER_FIRST = re.compile(r"\s*([-+]?\.?\d|nan\b)", re.IGNORECASE)
 _DECIMALS = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$|$")
+_ZONE = re.compile(r"\s*ZONE\b", re.IGNORECASE)
 _DAVIS = re.compile(r"#DaVis\s+\S+\s+(\d)D-vector\s+\d+\s+(\d{1,18})\s+(\d{1,18})", re.IGNORECASE)
 
 
@@ -25,7 +26,8 @@ def find_tables(text: str) -> Iterator[Table]:
     check_ending(lines)
     header = itertools.takewhile(lambda line: not _NUMBER_FIRST.match(line), lines)
     if any(_TECPLOT.search(line) and not is_blank(line) for line in header):
-        yield from _zones(lines)
+        last_z = max(text.rfind("Z"), text.rfind("z"))
+        yield from _zones(lines, text.count("\n", 0, max(0, last_z)))
     else:
         yield _as_davis(_table(lines), lines)
 
@@ -35,6 +37,8 @@ def _table(lines: list[str]) -> Table:
     above, body = lines[:start], lines[start:]
     if delimiter == "," and re.fullmatch(r"\s*-?\d+,\d+\s*", body[0]) and "," not in "".join(above):
         delimiter, width = None, 1  # One column, with decimal commas.
+    if delimiter == "\t" and _is_lined_up(above, body[0]):
+        delimiter, width = None, len(split(body[0], None))
     table = Table(with_points(body, delimiter), range(start + 1, len(lines) + 1), delimiter, width)
     headings, line = find_headings(above, table)
     for number, between in enumerate(above[line:], line + 1):
@@ -45,6 +49,12 @@ def _table(lines: list[str]) -> Table:
                 "the line if it is no row of the table."
             )
     return dataclasses.replace(table, headings=headings, heading_line=line)
+
+
+def _is_lined_up(above: Sequence[str], row: str) -> bool:
+    """Whether a row's extra tabs only line it up under its headings, and part no empty cells."""
+    headings = next((split(line, "\t") for line in reversed(above) if line.strip()), [])
+    return filled(split(row, "\t")) > filled(headings) == len(split(row, None))
 
 
 def _find_rows(lines: Sequence[str]) -> tuple[str | None, int, int]:
@@ -132,8 +142,8 @@ def _as_davis(table: Table, lines: Sequence[str]) -> Table:
     return table
 
 
-def _zones(lines: list[str]) -> Iterator[Table]:
-    """Tecplot's zones, as TSI Insight, DaVis and PIVlab write them too."""
+def _zones(lines: list[str], last_zone: int) -> Iterator[Table]:
+    """Tecplot's zones, as TSI, DaVis and PIVlab write them too. None is past line `last_zone`."""
     headings: tuple[str, ...] = ()
     top = 0
     while top < len(lines):
@@ -144,23 +154,15 @@ def _zones(lines: list[str]) -> Iterator[Table]:
             )
         header = tecplot_header(lines[top:start])
         headings = headings or header.headings
-        stop = _next_zone(lines, start)
-        delimiter = "," if re.search(r",\s|\.\d*,|,\S*[.,]", lines[start]) else None
+        zones = (at for at in range(start, last_zone + 1) if _ZONE.match(lines[at]))
+        stop = next(zones, len(lines))
+        delimiter = delimiter_of(lines[start])
         body, numbers = with_points(lines[start:stop], delimiter), range(start + 1, stop + 1)
         table = Table(body, numbers, delimiter, len(headings), headings, top + 1)
         if header.in_blocks or filled(split(body[0], delimiter)) < len(headings):
             table = _reflowed(table, header.in_blocks)
         yield dataclasses.replace(table, declared_rows=header.rows, time=header.time)
         top = stop
-
-
-def _next_zone(lines: Sequence[str], start: int) -> int:
-    ahead = 4096
-    for first in range(start, len(lines), ahead):
-        text = "\n".join(lines[first : first + ahead])
-        if ("Z" in text or "z" in text) and (zone := re.search(r"(?im)^[ \t]*zone\b", text)):
-            return first + text.count("\n", 0, zone.start())
-    return len(lines)
 
 
 def _reflowed(table: Table, in_blocks: bool) -> Table:

@@ -66,6 +66,16 @@ class Table:
             for column, cells in parsed.items()
         }
 
+    def numbers_beside(
+        self, spelled: Mapping[int, np.ndarray], columns: Sequence[int]
+    ) -> dict[int, np.ndarray] | None:
+        """Return columns quickly, if all rows are regular and other columns are `spelled` so."""
+        texts = {column: text.dtype.str for column, text in spelled.items()}
+        parsed = self.parse(dict.fromkeys(columns, "f8") | texts)
+        if parsed and all(parsed.pop(c).tobytes() == text.tobytes() for c, text in spelled.items()):
+            return parsed
+        return None
+
     def parse(self, kinds: Mapping[int, str]) -> dict[int, np.ndarray] | None:
         """Return columns in the given dtypes at NumPy's speed, or None if any row is irregular."""
         fields = [(str(column), kinds.get(column, "S1")) for column in range(self.width)]
