@@ -198,6 +198,7 @@ REFUSED = {
     "line 1: there are 4 headings over 5": "x y u v\n" + lines(np.c_[np.arange(20), rows(1)], " "),
     "line 1: .* --column x=1": lines(rows(1, -U[1])),
     "line 1: .* could be u": "x,y,u,v,Vx\n" + lines(rows(1, 1)),
+    "line 1: VARIABLES lists no names": 'VARIABLES="X",Y"\nZONE F=BLOCK\n1 2\n',
     "line 1: the file is empty": "",
     "line 2: .* rectangular grid": "x,y,u,v\n" + lines(np.random.default_rng(0).random((20, 4))),
     "it holds u, but": "x,y,u\n" + lines(rows(1)[:, :3]),

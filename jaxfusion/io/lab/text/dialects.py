@@ -153,7 +153,8 @@ def _zones(lines: list[str], last_zone: int) -> Iterator[Table]:
                 f"line {len(lines)}: the file is cut off in a header. Export it again."
             )
         header = tecplot_header(lines[top:start])
-        headings = headings or header.headings
+        if not (headings := headings or header.headings):
+            raise InputError(f"line {top + 1}: VARIABLES lists no names. Check its quotes.")
         zones = (at for at in range(start, last_zone + 1) if _ZONE.match(lines[at]))
         stop = next(zones, len(lines))
         delimiter = delimiter_of(lines[start])
