@@ -48,8 +48,10 @@ def axis_length(shape: Sequence[int], axis: int) -> int:
 
 def multiply_along(matrix: Array, x: jax.Array, axis: int) -> jax.Array:
     """Apply a dense matrix along one axis."""
-    product = jnp.tensordot(jnp.asarray(matrix, x.dtype), x, (1, axis), precision=HIGHEST)
-    return jnp.moveaxis(product, 0, axis)
+    matrix = jnp.asarray(matrix, x.dtype)
+    if axis == x.ndim - 1:  # In this order the product needs no transposing afterwards.
+        return jnp.tensordot(x, matrix, (axis, 1), precision=HIGHEST)
+    return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=HIGHEST), 0, axis)
 
 
 @pytree

@@ -19,13 +19,13 @@ def spline_filter(
     coordinates: ArrayLike,
     knots: ArrayLike,
     *,
-    degree: int = 4,
+    degree: int = 5,
     period: float | None = None,
 ) -> LinearOperator:
     """Keep the large scales along one axis: fit a spline by least squares, and evaluate it.
 
-    L = B (BᵀB)⁻¹ Bᵀ, where B holds the B-splines of `knots` at the `coordinates`. The default
-    degree is MATLAB's fifth order. Without a `period`, the spline's ends are the axis's ends.
+    L = B (BᵀB)⁻¹ Bᵀ, where B holds the B-splines of `knots` at the `coordinates`. MATLAB's
+    "order" is the degree plus one. Without a `period`, the spline's ends are the axis's ends.
 
     >>> x = np.arange(20.0)
     >>> smooth = spline_filter((20,), 0, x, knots=x[::5])

@@ -1,12 +1,10 @@
-"""The part of a record that kriging learns from, and first looks at it: its scales and its drift."""
+"""The part of a record that kriging learns from, and a first look at its scales."""
 
 import dataclasses
 import functools
 
 import jax
 import numpy as np
-import scipy.fft
-import scipy.ndimage
 
 from jaxfusion.blocks import instant_bytes
 from jaxfusion.errors import InputError
@@ -20,7 +18,6 @@ from jaxfusion.readings import at_times
 
 _MOST_BYTES = 96 * 2**20
 _MOST_INTERVALS = 600
-_DRIFT_INTERVALS = 32
 
 _scaled = jax.jit(Scaling.remove)
 
@@ -117,82 +114,24 @@ class Examples:
         That in time is taken from one snapshot to the next.
         """
         earlier, later = self.frames
-        changes = [np.square(later - earlier).mean((0, -1))]
-        for axis in range(1, earlier.ndim - 1):
-            steps = scipy.ndimage.correlate1d(earlier, [-0.5, 0, 0.5], axis, mode="nearest")
-            changes.append(np.square(steps).mean((0, -1)))
-        seen = self.sensors.seen.any(0).reshape(self.sensors.tiling.shape)
-        return np.where(seen, np.clip(changes, 1e-5, 2) ** -0.5, np.nan)
+        seen = self.sensors.seen.reshape(earlier.shape[:-1])
+        changes = [np.where(seen, np.square(later - earlier).mean(-1), np.nan)]
+        for axis in range(1, seen.ndim):
+            if seen.shape[axis] == 1:
+                changes.append(np.where(seen, 1.0, np.nan))
+                continue
+            slopes = np.gradient(np.where(seen[..., None], earlier, np.nan), axis=axis)
+            # Beside a mask there is no slope, and a value between the extremes stands in.
+            changes.append(
+                np.where(seen, np.nan_to_num(np.square(slopes).mean(-1), nan=0.05), np.nan)
+            )
+        with np.errstate(invalid="ignore"):
+            return np.clip(np.nansum(changes, 1) / seen.sum(0), 1e-5, 2) ** -0.5
 
-    def drift(self, region: np.ndarray) -> tuple[np.ndarray, float]:
-        """How many nodes a region's flow crosses in a period, and its correlation on the way.
-
-        Snapshots tell this well if they are close enough in time, but may mistake one wave for the
-        next. Probes tell it roughly, however rare the snapshots are.
-        """
-        shifts, correlations = self._lagged_correlation(region)
-        rough = self._drift_at_probes(region)
-        allowed = np.isfinite(correlations[0])
-        if rough is not None:
-            allowed &= np.linalg.norm(shifts - rough, axis=1) <= 2 + np.linalg.norm(rough) / 2
-        if allowed.any():
-            # One half of the intervals finds the peak, and the other must confirm it.
-            found = np.argmax(np.where(allowed, correlations[0], -np.inf))
-            if correlations[1, found] > max(0.3, np.nan_to_num(correlations[1, 0]) - 0.05):
-                both = np.where(allowed, correlations.mean(0), -np.inf)
-                return shifts[np.argmax(both)] / self.pattern.length, float(both.max())
-        return np.zeros(shifts.shape[1]) if rough is None else rough / self.pattern.length, 0.0
-
-    @functools.cached_property
-    def _spectra(self) -> tuple[list[int], np.ndarray, np.ndarray, np.ndarray]:
-        tiling = self.sensors.tiling
-        sizes = [
-            size if wraps else scipy.fft.next_fast_len(2 * size - 1, real=True)
-            for size, wraps in zip(tiling.shape, tiling.periodic, strict=True)
-        ]
-        count = self.columns.shape[1]
-        chosen = np.linspace(0, count - 1, min(count, _DRIFT_INTERVALS)).astype(int)
-        earlier, later = np.moveaxis(self.frames[..., chosen], -1, 1)
-        seen = self.sensors.seen.any(0).reshape(tiling.shape)
-        energies = np.stack([seen, np.square(later).sum(1).mean(0)])
-        return sizes, earlier, scipy.fft.rfftn(later, sizes), scipy.fft.rfftn(energies, sizes)
-
-    def _lagged_correlation(self, region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All shifts (shift, axis), and their correlation (2, shift) in each half of the data."""
-        sizes, earlier, later, (seen, later_energy) = self._spectra
-
-        def overlap(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-            product = scipy.fft.rfftn(ours * region, sizes).conj() * theirs
-            return scipy.fft.irfftn(product.reshape(-1, *seen.shape).sum(0), sizes).ravel()
-
-        halves = np.array_split(np.arange(len(earlier)), 2)
-        products = np.stack([overlap(earlier[half], later[half]) / len(half) for half in halves])
-        ones = np.ones(region.shape, np.float32)
-        energy = overlap(np.square(earlier).sum(1).mean(0), seen) * overlap(ones, later_energy)
-        enough = (overlap(ones, seen) > 0.3 * region.sum()) & (energy > 0)
-        shifts = np.meshgrid(*(scipy.fft.fftfreq(n, 1 / n).round() for n in sizes), indexing="ij")
-        correlations = products / np.sqrt(np.where(enough, energy, np.nan))
-        return np.stack(shifts, -1).reshape(-1, len(sizes)), correlations
-
-    def _drift_at_probes(self, region: np.ndarray) -> np.ndarray | None:
-        """The shift an interval that best explains ∂z/∂t = −v · ∇z, if it explains much."""
-        sensors, knots = self.sensors, self.pattern.knots
-        wires = wires_within(sensors, region)
-        if not len(wires):
-            return None
-        nodes = np.round(sensors.wire_nodes[wires]).astype(int)
-        steps = np.eye(nodes.shape[1], dtype=int)[:, None]
-        ahead, behind = (sensors.tiling.flat(nodes + sign * steps) for sign in (1, -1))
-        frames = self.frames.reshape(2, *sensors.seen.shape, -1)
-        variable = sensors.wire_variable[wires]
-        slopes = (frames[:, variable, ahead] - frames[:, variable, behind]) / 2
-        slopes = (slopes * ((ahead >= 0) & (behind >= 0))[..., None]).swapaxes(0, 1)
-        probes = self.probes[:, wires]
-        rates = (probes[[1, -1]] - probes[[0, -2]]).ravel() * knots[-1] / knots[1]
-        slopes = slopes.reshape(len(slopes), -1).T
-        shift = np.linalg.lstsq(-slopes, rates)[0]
-        explained = np.square(slopes @ shift).sum() / max(np.square(rates).sum(), 1e-30)
-        return shift if explained > 0.3 + 8 / len(rates) else None
+    def independent_values(self, region: np.ndarray) -> float:
+        """Roughly how many independent values one snapshot has in a region."""
+        widths = 2.5 * np.nanmedian(self.lengths[1:, region], 1)
+        return max(1.0, region.sum() / np.clip(widths, 1, region.shape).prod())
 
 
 def wires_within(sensors: Sensors, region: np.ndarray) -> np.ndarray:

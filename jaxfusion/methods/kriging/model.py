@@ -15,10 +15,12 @@ from jaxfusion.measurements import Measurements
 from jaxfusion.methods.base import Arrays, Model, Setup
 from jaxfusion.methods.kriging import timing
 from jaxfusion.methods.kriging.applying import KrigingPlan, at_knots
+from jaxfusion.methods.kriging.drift import DriftFinder
 from jaxfusion.methods.kriging.examples import Examples, smooth_time
 from jaxfusion.methods.kriging.layouts import lay_out
 from jaxfusion.methods.kriging.neighbours import Sensors
 from jaxfusion.methods.kriging.prior import Prior
+from jaxfusion.methods.kriging.regions import divide
 from jaxfusion.methods.kriging.scaling import Scaling, learn_scalings
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Pattern, Timeline
@@ -77,9 +79,12 @@ class KrigingModel(Model):
         smooth = smooth_time(measured, rig, wires, timeline) if rig.probed else 0.0
         pattern = timeline.patterns(bool(rig.probed), smooth)[0]
         examples = Examples.read(measured, rig, (grid, wires), sensors, timeline, pattern)
-        regions, masks = _regions(examples, setup)
-        priors, drifts = learn_priors(examples, masks, kernel, smooth)
-        del examples
+        find_drift = DriftFinder(examples)
+        regions, masks = divide(examples, grid, find_drift, setup.homogeneous)
+        motions = [find_drift(mask) for mask in masks]
+        priors = learn_priors(examples, masks, motions, kernel, smooth)
+        drifts = np.array([drift for drift, _ in motions])
+        del examples, find_drift  # The weights need the room.
         learned = cls(
             setup,
             grid,
@@ -177,20 +182,6 @@ def _timeline(clocks: Clocks, period: float, probed: bool) -> Timeline:
     if probed:
         clocks.check_probes_run("kriging")
     return Timeline.of(clocks, period)
-
-
-def _regions(examples: Examples, setup: Setup) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The region of each tile, and each region's nodes. One with no data joins its neighbour."""
-    tiling, seen = examples.sensors.tiling, examples.sensors.seen.any(0)
-    labels = tiling.regions(np.log(examples.lengths), setup.homogeneous)
-    nodes, shares = tiling.shares()
-    masks = np.zeros((labels.max() + 1, len(seen)), bool)
-    for label, own, share in zip(labels, nodes, shares, strict=True):
-        masks[label, own[share > 0]] = True
-    masks &= seen
-    kept = np.flatnonzero(masks.any(1))
-    nearest = np.argmin(abs(labels[:, None] - kept), 1)
-    return nearest, list(masks[kept].reshape(-1, *tiling.shape))
 
 
 def _lacks(timeline: Timeline, patterns: list[Pattern]) -> dict[Pattern, tuple[Lack, ...]]:

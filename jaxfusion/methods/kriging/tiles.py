@@ -1,10 +1,9 @@
-"""Cutting the grid into tiles, each with its own weights, and regions, each with its own kernel."""
+"""Cutting the grid into tiles, each with its own weights."""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,7 +11,6 @@ from scipy.spatial import KDTree
 from jaxfusion.layout import Rig
 from jaxfusion.trees import storable
 
-MOST_REGIONS = 32
 _WIDTHS = {1: 16, 2: 10, 3: 4}
 """The usual width of a tile in nodes, by the number of axes."""
 
@@ -91,29 +89,6 @@ class Tiling:
         )
         counts = np.bincount(flat[flat >= 0], minlength=math.prod(self.shape))
         return np.maximum(flat, 0), (flat >= 0) / counts[flat]
-
-    def regions(self, features: np.ndarray, homogeneous: Sequence[int]) -> np.ndarray:
-        """Give each tile a region. Regions are narrow along the axes where `features` vary most.
-
-        `features` (feature, *space) are local statistics, NaN where there are none.
-        """
-        rows = [len(origins) for origins in self.origins]
-        variation = np.zeros(len(rows))
-        for axis in set(range(len(rows))) - set(homogeneous):
-            others = tuple(1 + other for other in range(len(rows)) if other != axis)
-            seen = np.isfinite(features)
-            profile = np.nansum(features, others) / np.maximum(seen.sum(others), 1)
-            variation[axis] = 1e-6 + profile[:, seen.any((0, *others))].std(1).sum()
-        counts = np.ones(len(rows), int)
-        while True:
-            room = (counts < rows) & (counts.prod() // counts * (counts + 1) <= MOST_REGIONS)
-            need = variation / counts * room
-            # A region needs many nodes to learn from, so some axis stays several tiles wide.
-            if not need.any() or 3 * counts.prod() >= math.prod(rows):
-                break
-            counts[np.argmax(need)] += 1
-        bands = [np.arange(size) * count // size for size, count in zip(rows, counts, strict=True)]
-        return np.ravel_multi_index(np.meshgrid(*bands, indexing="ij"), counts).ravel()
 
 
 def probe_spacing(nodes: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxfusion.errors import InputError
+from jaxfusion.errors import InputError, warn
 from jaxfusion.kernels import GaussianSum, Kernel
 from jaxfusion.learning import descend
 from jaxfusion.methods.kriging.examples import Examples
@@ -19,20 +19,30 @@ _BLUR = 1e-3
 """White noise added to both the data's covariance and the model's. It keeps float32 sound, and
 stops the finest scales, which hardly matter to the estimate, from ruling the fit."""
 _FIRST_STEPS, _LATER_STEPS = 150, 40
+_FEW_VALUES = 100
 _TOLERANCE = 2e-3
 _OPTIMIZER = optax.lbfgs(memory_size=30)
 
 
 def learn_priors(
-    examples: Examples, regions: list[np.ndarray], kernel: Kernel | None, smooth_time: float
-) -> tuple[list[Prior], np.ndarray]:
-    """Return a prior and a drift for each region, which is a mask over the grid.
+    examples: Examples,
+    regions: list[np.ndarray],
+    motions: list[tuple[np.ndarray, float]],
+    kernel: Kernel | None,
+    smooth_time: float,
+) -> list[Prior]:
+    """Return a prior for each region, given as a mask over the grid, and a drift with its memory.
 
     Each region starts from the nearest one that is done, so it needs few steps, and inherits what
     its own data can't tell.
     """
     variables = len(examples.sensors.seen)
-    motions = [examples.drift(region) for region in regions]
+    values = examples.independent_values(np.any(regions, 0)) * examples.columns.shape[1]
+    if values < _FEW_VALUES:
+        warn(
+            f"the snapshots hold only some {values:.0f} independent values, which is little to "
+            "learn a covariance from. The error bar may be too small: record longer if you can."
+        )
     drifts = np.array([drift for drift, _ in motions])
     own = [
         region_patches(examples, region, drift)
@@ -54,7 +64,7 @@ def learn_priors(
         done = list(priors)
         waiting = [other for other in range(len(regions)) if other not in priors]
         if not waiting:
-            return [priors[number] for number in sorted(priors)], drifts
+            return [priors[number] for number in sorted(priors)]
         nearest = np.argmin(distances[np.ix_(waiting, done)])
         number, parent = waiting[nearest // len(done)], done[nearest % len(done)]
         start, steps = priors[parent], _LATER_STEPS

@@ -1,0 +1,67 @@
+"""Grouping tiles into regions, each with its own kernel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfusion.methods.kriging.drift import DriftFinder
+from jaxfusion.methods.kriging.examples import Examples
+from jaxfusion.methods.kriging.scaling import Scaling
+
+_MOST_REGIONS = 32
+_EVEN_ENOUGH = 0.04
+"""An axis is cut until its statistics, mostly logarithms, vary this little within a region."""
+_FEWEST_VALUES = 150
+"""A region is no smaller than holds so many independent values, over all the snapshots."""
+
+
+def divide(
+    examples: Examples, grid: Scaling, find_drift: DriftFinder, homogeneous: Sequence[int]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the region of each tile, and each region as a mask over the grid."""
+    tiling = examples.sensors.tiling
+    seen = examples.sensors.seen.any(0).reshape(tiling.shape)
+    rows = [len(origins) for origins in tiling.origins]
+    variation = np.array(
+        [
+            0 if axis in homogeneous or size == 1 else _variation(examples, grid, find_drift, axis)
+            for axis, size in enumerate(rows)
+        ]
+    )
+    values = examples.independent_values(seen) * examples.columns.shape[1]
+    most = min(_MOST_REGIONS, math.ceil(math.prod(rows) / 3), values / _FEWEST_VALUES)
+    counts = np.ones(len(rows), int)
+    while True:
+        room = (counts < rows) & (counts.prod() // counts * (counts + 1) <= most)
+        need = variation / counts * room
+        if need.max() < _EVEN_ENOUGH:
+            break
+        counts[np.argmax(need)] += 1
+    bands = [np.arange(size) * count // size for size, count in zip(rows, counts, strict=True)]
+    labels = np.ravel_multi_index(np.meshgrid(*bands, indexing="ij"), tuple(counts)).ravel()
+
+    masks = np.zeros((counts.prod(), seen.size), bool)
+    for label, nodes, shares in zip(labels, *tiling.shares(), strict=True):
+        masks[label, nodes[shares > 0]] = True
+    masks &= seen.ravel()
+    kept = np.flatnonzero(masks.any(1))  # A region with no data joins a neighbour.
+    return np.argmin(abs(labels[:, None] - kept), 1), list(masks[kept].reshape(-1, *seen.shape))
+
+
+def _variation(examples: Examples, grid: Scaling, find_drift: DriftFinder, axis: int) -> float:
+    """How much the scales, the rms, the mean and the drift vary along an axis."""
+    shape = examples.sensors.tiling.shape
+    rms = np.where(examples.sensors.seen, grid.rms, np.nan).reshape(-1, *shape)
+    mean = np.reshape(grid.mean, rms.shape) / (10 * np.nanmedian(rms))
+    features = np.concatenate([np.log(examples.lengths), np.log(rms) / 2, mean + 0 * rms])
+    features = np.moveaxis(features, 1 + axis, 1).reshape(len(features), shape[axis], -1)
+    known = np.isfinite(features)
+    profiles = np.ma.array(np.nansum(features, 2), mask=~known.any(2)) / np.maximum(known.sum(2), 1)
+
+    third = np.indices(shape)[axis] * 3 // shape[axis]
+    parts = [part for k in range(3) if (part := (third == k) & np.isfinite(rms).any(0)).any()]
+    drifts = [drift for drift, correlation in map(find_drift, parts) if correlation]
+    # Drifts are in whole nodes, so a difference of one may be rounding.
+    shear = max(0.0, np.ptp(drifts, 0).max() - 1) if drifts else 0.0
+    return float(profiles.std(1).sum() + shear / 15)
