@@ -1,37 +1,32 @@
-"""Reconstruct the flow from a measurements file."""
+"""Reconstruct the flow from a measurements file.
+
+If a run stops early, the same command resumes it.
+"""
 
 import argparse
 
 import numpy as np
 
 from jaxfusion.cleaning import STEPS
-from jaxfusion.cli.options import add_homogeneous, add_overwrite, whole_number
+from jaxfusion.cli.cluster import add_cluster, join_cluster
+from jaxfusion.cli.options import add_clean, add_homogeneous, add_overwrite, interval, whole_number
+from jaxfusion.errors import InputError
 from jaxfusion.grid import subdivided
+from jaxfusion.io.atomic import check_output
 from jaxfusion.io.files import load_as
 from jaxfusion.measurements import Measurements
 from jaxfusion.methods import DEFAULT_METHOD, METHODS
+from jaxfusion.methods.base import Model
 from jaxfusion.reconstruct import fuse_to_file
+from jaxfusion.reconstruct.processes import together
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("measurements", metavar="MEASUREMENTS", help="a measurements file")
     parser.add_argument("out", metavar="OUT", help="the file to write")
-    parser.add_argument(
-        "--method", choices=METHODS, default=DEFAULT_METHOD, help="default: %(default)s"
-    )
+    parser.add_argument("--method", choices=METHODS, help=f"default: {DEFAULT_METHOD}")
     add_homogeneous(parser)
-    parser.add_argument(
-        "--time-ratio",
-        type=whole_number,
-        metavar="N",
-        help="write N instants a snapshot, in place of the probes' times",
-    )
-    parser.add_argument("--no-std", action="store_true", help="leave out the error bar")
-    parser.add_argument(
-        "--clean",
-        action=argparse.BooleanOptionalAction,
-        help="mend faults of the sensors first (default: only for kriging)",
-    )
+    add_clean(parser)
     parser.add_argument(
         "--skip",
         action="append",
@@ -39,24 +34,67 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=STEPS,
         help="a step of cleaning to leave out; may be repeated",
     )
+    models = parser.add_mutually_exclusive_group()
+    models.add_argument("--save-model", metavar="FILE", help="write the fitted model as well")
+    models.add_argument("--model", metavar="FILE", help="use a saved model, and fit nothing")
+
+    output = parser.add_argument_group("what to write")
+    output.add_argument(
+        "--time-ratio",
+        type=whole_number,
+        metavar="N",
+        help="N instants a snapshot, in place of the probes' times",
+    )
+    output.add_argument(
+        "--window",
+        type=interval,
+        metavar="FIRST:LAST",
+        help="only the instants between two times; either may be left out",
+    )
+    output.add_argument(
+        "--every", type=whole_number, default=1, metavar="N", help="only every Nth instant"
+    )
+    output.add_argument("--no-std", action="store_true", help="leave out the error bar")
     add_overwrite(parser)
+    add_cluster(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    measured = load_as(options.measurements, Measurements)
+    distributed = join_cluster(options)
+    with together(distributed) as team:
+        check_output(options.out, options.overwrite, options.measurements, options.model or "")
+        measured, method = load_as(options.measurements, Measurements), _method(options)
     fuse_to_file(
         measured,
         options.out,
-        options.method,
+        method,
         homogeneous=options.homogeneous,
         times=_times(measured, options),
+        window=options.window,
+        every=options.every,
         std=not options.no_std,
         clean=options.clean,
         skip=options.skip,
         progress=True,
         overwrite=options.overwrite,
+        save_model=options.save_model,
+        distributed=distributed,
     )
-    print(f"wrote {options.out}")
+    if team.leads:
+        for path in filter(None, (options.out, options.save_model)):
+            print(f"wrote {path}")
+
+
+def _method(options: argparse.Namespace) -> str | Model:
+    if options.model is None:
+        return options.method or DEFAULT_METHOD
+    model = load_as(options.model, Model)
+    if options.method not in (None, model.method):
+        raise InputError(
+            f"{options.model}: it is a model of {model.method!r}, not of {options.method!r}. "
+            "Leave out --method."
+        )
+    return model
 
 
 def _times(measured: Measurements, options: argparse.Namespace) -> np.ndarray | None:

@@ -16,6 +16,9 @@ import numpy as np
 
 from jaxfusion.io.locks import range_locked
 
+Write = Callable[[slice, Mapping[str, np.ndarray]], None]
+"""Takes a run of instants, and its values by dataset name."""
+
 _PAGE = 4096
 
 
@@ -35,9 +38,7 @@ class Slabs:
             )
 
     @contextlib.contextmanager
-    def writer(
-        self, journal: Path, shared: bool
-    ) -> Iterator[Callable[[slice, Mapping[str, np.ndarray]], None]]:
+    def writer(self, journal: Path, shared: bool) -> Iterator[Write]:
         """Give a function that writes a run of instants of every field, and then notes it."""
         with self.path.open("r+b") as file, journal.open("a") as notes:
 

@@ -39,7 +39,9 @@ def estimates(
     started: list[tuple[T, Estimate]] = []
     for group in groups:
         yield from started
+        # Begun any sooner, the next would hold its scratch memory while it waited for this one.
         started = group
+        jax.block_until_ready([result for _, result in started])
     yield from started
 
 

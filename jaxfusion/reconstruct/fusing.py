@@ -1,6 +1,6 @@
 """Reconstructing a record, into memory or into a file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,9 +58,12 @@ def fuse(
         mean = {name: np.empty(shape, job.dtype) for name in job.variables}
         deviation = {name: np.empty(shape, job.dtype) for name in mean if job.std}
         targets: dict[str, Any] = as_datasets(mean, deviation)
-        for run, output in job.computed(job.blocks()):
+
+        def write(run: slice, output: Mapping[str, np.ndarray]) -> None:
             for name, values in output.items():
                 targets[name][run] = values
+
+        job.compute(job.blocks(), write)
     return Reconstruction(mean, deviation, job.labels)
 
 

@@ -1,8 +1,9 @@
 """The loop over blocks. A thread reads, the devices compute and the caller writes, all at once."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from jaxfusion.blocks import instant_bytes, read_ahead
 from jaxfusion.cleaning.doubt import Doubt
 from jaxfusion.errors import naming
 from jaxfusion.fields import Labels
+from jaxfusion.io.slabs import Write
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.layout import Window, bracket
 from jaxfusion.measurements import Measurements
 from jaxfusion.methods.base import Model, checked_data, windows
 from jaxfusion.progress import tracked
-from jaxfusion.reconstruct.devices import Inputs, estimates
+from jaxfusion.reconstruct.devices import Estimate, Inputs, estimates
 
 _WORTH_SKIPPING = 2**20
 """Reading so many bytes for nothing costs about as much as starting another block."""
@@ -72,16 +74,21 @@ class Job:
         starts = [0, *(window.output.stop for window in cut[:-1])]
         return [Block(w, slice(start, w.output.stop)) for w, start in zip(cut, starts, strict=True)]
 
-    def computed(self, blocks: Sequence[Block]) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
-        """Yield each block's run of instants, and its values by dataset name, in any order."""
+    def compute(self, blocks: Sequence[Block], write: Write) -> None:
+        """Hand each block's run of instants to `write`, with its values, in any order."""
         setup = self.model._setup
+
+        # Unlike a loop's variables, a function's let go of a block before the next one is begun.
+        def deliver(block: Block, estimate: Estimate) -> None:
+            mean, std = estimate
+            output = as_datasets(mean, self.doubt.widen(std, setup.rig, setup.clocks, block.window))
+            repeated = block.run.start - block.window.output.start
+            write(block.run, {name: np.asarray(x)[repeated:] for name, x in output.items()})
+
         with naming(self.measured.source):
             results = estimates(self.model, read_ahead(self._read, blocks), self.std)
-            for block, (mean, std) in tracked(results, len(blocks), "fusing"):
-                wider = self.doubt.widen(std, setup.rig, setup.clocks, block.window)
-                output = as_datasets(mean, wider)
-                repeated = block.run.start - block.window.output.start
-                yield block.run, {name: np.asarray(x)[repeated:] for name, x in output.items()}
+            for _ in tracked(itertools.starmap(deliver, results), len(blocks), "fusing"):
+                pass
 
     def _read(self, block: Block) -> tuple[Block, Inputs]:
         window, (imaged, probed) = block.window, self.model._inputs()

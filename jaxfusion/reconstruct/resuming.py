@@ -2,8 +2,11 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxfusion.errors import InputError, warn
 from jaxfusion.io.atomic import PathLike, check_output
@@ -102,9 +105,12 @@ class Run:
             raise InputError("the processes were asked for different things. Give all one command.")
         places, numbers = orders[0]
         with Slabs(draft.output, places).writer(draft.journal(team.number), team.size > 1) as write:
-            for run, output in job.computed([blocks[number] for number in team.share(numbers)]):
+
+            def write_and_listen(run: slice, output: Mapping[str, np.ndarray]) -> None:
                 write(run, output)
                 team.check()
+
+            job.compute([blocks[number] for number in team.share(numbers)], write_and_listen)
 
     def _orders(self, draft: Draft, job: Job, blocks: list[Block]) -> tuple[Any, list[int]]:
         """Lay out the file, and return where its datasets lie and which blocks it still lacks."""

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
+from jaxfusion.blocks import aligned_empty
 from jaxfusion.errors import InputError
 from jaxfusion.methods.kriging.layouts import Layout
 from jaxfusion.methods.kriging.neighbours import Points
@@ -143,15 +144,13 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty array that JAX on a CPU can take over without a copy."""
+    """Room for weights, in the precision that JAX works in."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
-    size = math.prod(map(int, shape)) * dtype.itemsize
     try:
-        buffer = np.empty(size + 64, np.uint8)
+        return aligned_empty(shape, dtype)
     except MemoryError:
+        size = math.prod(map(int, shape)) * dtype.itemsize
         raise InputError(
             f"the kriging weights need {size / 2**30:.0f} GB, which is more than there is. "
             "Name any homogeneous axis, crop the field, or fuse one variable at a time."
         ) from None
-    start = -buffer.ctypes.data % 64
-    return buffer[start : start + size].view(dtype).reshape(shape)

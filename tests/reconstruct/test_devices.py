@@ -1,0 +1,44 @@
+import subprocess
+import sys
+
+from numpy.testing import assert_allclose
+
+import jaxfusion as jf
+from jaxfusion.methods.kriging import KrigingModel
+from tests.commands import BLOCK_BYTES
+
+ON_THREE_DEVICES = f"""
+import sys
+import jax
+jax.config.update("jax_num_cpu_devices", 3)
+import jaxfusion as jf
+from jaxfusion.cleaning.doubt import Doubt
+from jaxfusion.methods import METHODS
+
+used = set()
+def widen(doubt, std, *rest):
+    used.update(device.id for values in std.values() for device in values.devices())
+    return std
+Doubt.widen = widen
+
+source, *models = sys.argv[1:]
+for kind in METHODS.values():
+    kind._block_bytes = {BLOCK_BYTES}
+for model in models:
+    jf.fuse_to_file(jf.load(source), model + ".fused", jf.load(model), clean=False)
+assert used == {{0, 1, 2}}, used
+"""
+
+
+def test_three_devices_equal_one(measured, source, monkeypatch):
+    monkeypatch.setattr(KrigingModel, "_block_bytes", BLOCK_BYTES)
+    models = {
+        source.with_name(method): jf.fit(measured, method) for method in ("diagonal", "kriging")
+    }
+    for path, model in models.items():
+        jf.save(model, path)
+    subprocess.run([sys.executable, "-c", ON_THREE_DEVICES, source, *models], check=True)
+    for path, model in models.items():
+        whole, sharded = model(measured.snapshots, measured.probes), jf.load(f"{path}.fused")
+        assert_allclose(sharded.mean["u"], whole.mean["u"], atol=2e-6)
+    assert_allclose(sharded.std["u"], whole.std["u"], atol=1e-6)
