@@ -11,8 +11,8 @@ import numpy as np
 from jaxfusion.errors import InputError
 from jaxfusion.grid import ON_NODE, Axis
 from jaxfusion.layout import Rig
-from jaxfusion.operators.axiswise import multiply_along
-from jaxfusion.operators.interpolation import spline_matrix
+from jaxfusion.operators.axiswise import Stencil, multiply_along
+from jaxfusion.operators.interpolation import spline_factors, spline_matrix
 from jaxfusion.trees import Array, pytree, static
 
 
@@ -23,12 +23,15 @@ class Lattice:
     Attributes:
         order: the probes' columns, arranged as the lattice.
         spreading: I_s, as a matrix (nodes, rows) for each axis.
+        with_slopes: the first axis's I_s again, in two factors, of which `hermite` is sparse.
         reading: S_s, as a matrix (rows, nodes) for each axis.
         rows: where the rows stand on each axis, in node units.
     """
 
     order: Array
     spreading: tuple[Array, ...]
+    with_slopes: Array
+    hermite: Stencil
     reading: tuple[Array, ...]
     rows: tuple[tuple[float, ...], ...] = static()
 
@@ -53,6 +56,7 @@ class Lattice:
         return cls(
             order,
             tuple(spline_matrix(coarse, fine.coordinates) for coarse, fine in pairs),
+            *spline_factors(knots[0], rig.axes[0].coordinates),
             tuple(spline_matrix(fine, coarse.coordinates) for coarse, fine in pairs),
             tuple(tuple(row.tolist()) for row in rows),
         )
@@ -62,8 +66,15 @@ class Lattice:
         return jnp.take(probes, self.order, axis=1, mode="clip")
 
     def spread(self, values: jax.Array) -> jax.Array:
-        """I_s, from (time, *rows) to (time, *space)."""
-        return along_space(self.spreading, values)
+        """I_s, from (time, *rows) to (time, *space).
+
+        The last step reads four rows a node, which XLA fuses with whatever uses the result. A
+        matrix product there would write a whole field to memory first.
+        """
+        wide = along_space((self.with_slopes, *self.spreading[1:]), values)
+        count, rows, *rest = wide.shape
+        columns = rows * jnp.arange(count)[:, None, None] + self.hermite.columns
+        return Stencil(columns, self.hermite.weights)(wide.reshape(count * rows, *rest))
 
     def read(self, field: jax.Array) -> jax.Array:
         """S_s, from (time, *space) to (time, *rows)."""

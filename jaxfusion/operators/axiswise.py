@@ -64,17 +64,17 @@ class Matrix:
 
 @pytree
 class Stencil:
-    """A sparse matrix: row i is Σ_k weights[i, k] x[columns[i, k]]."""
+    """A sparse matrix: row i is Σ_k weights[i, k] x[columns[i, k]], where i may be several indices."""
 
     columns: Array
     weights: Array
 
     def __call__(self, x: jax.Array) -> jax.Array:
         weights = jnp.asarray(self.weights, x.dtype)
-        weights = weights.reshape(weights.shape + (1,) * (x.ndim - 1))
+        trailing = (None,) * (x.ndim - 1)
         terms = [
-            weights[:, k] * jnp.take(x, self.columns[:, k], axis=0, mode="clip")
-            for k in range(weights.shape[1])
+            weights[..., k, *trailing] * jnp.take(x, self.columns[..., k], axis=0, mode="clip")
+            for k in range(weights.shape[-1])
         ]
         return sum(terms[1:], terms[0])
 

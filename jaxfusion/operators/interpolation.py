@@ -46,20 +46,43 @@ def spline_interpolation(
 
 def spline_matrix(knots: Axis, points: np.ndarray) -> np.ndarray:
     """The spline as a dense matrix (points, knots), held past the ends. It suits a short axis."""
-    if len(knots) == 1:
-        return np.ones((len(points), 1))
+    with_slopes, reading = spline_factors(knots, points)
+    return np.einsum("pk,pkj->pj", reading.weights, with_slopes[reading.columns])
+
+
+def spline_factors(knots: Axis, points: np.ndarray) -> tuple[np.ndarray, Stencil]:
+    """A matrix that gives the values and then the slopes at the knots, and what reads those.
+
+    A point on a knot reads that value alone, so that a measurement comes back unchanged.
+    """
+    count, units = len(knots), np.eye(len(knots))
+    if count == 1:
+        return units, Stencil(np.zeros((len(points), 1), int), np.ones((len(points), 1)))
     at, wanted = knots.direction * knots.coordinates, knots.direction * points
-    units = np.eye(len(at))
     if knots.period is None:
-        wanted = np.clip(wanted, at[0], at[-1])
-        matrix = CubicSpline(at, units)(wanted)
+        wanted, spline = np.clip(wanted, at[0], at[-1]), CubicSpline(at, units)
     else:
-        closed = np.append(at, at[0] + knots.period)
-        matrix = CubicSpline(closed, np.vstack([units, units[0]]), bc_type="periodic")(wanted)
-    # Exact rows at the knots return measurements unchanged. Tiny entries would be slow denormals.
-    on_knot = np.isin(wanted, at)
-    matrix[on_knot] = units[np.searchsorted(at, wanted[on_knot])]
-    return np.where(abs(matrix) < 1e-18, 0.0, matrix)
+        wanted = wanted - knots.period * np.floor((wanted - at[0]) / knots.period)
+        at = np.append(at, at[0] + knots.period)
+        spline = CubicSpline(at, np.vstack([units, units[0]]), bc_type="periodic")
+    slopes = spline(at[:count], 1) * np.diff(at).mean()
+    slopes[abs(slopes) < 1e-18] = 0  # Smaller entries would be slow denormals in float32.
+    values, bends = _hermite_stencils(at, wanted)
+    columns = np.hstack([values.columns % count, count + bends.columns % count])
+    return np.vstack([units, slopes]), Stencil(columns, np.hstack([values.weights, bends.weights]))
+
+
+def _hermite_stencils(knots: np.ndarray, points: np.ndarray) -> tuple[Stencil, Stencil]:
+    """What reads the values at the knots, and what reads the slopes, which are per mean step."""
+    cell = np.clip(np.searchsorted(knots, points, side="right") - 1, 0, len(knots) - 2)
+    steps = np.diff(knots)
+    s = (points - knots[cell]) / steps[cell]
+    rise, bend = s * s * (3 - 2 * s), steps[cell] / steps.mean() * s * (1 - s)
+    ends = np.stack([cell, cell + 1], 1)
+    return (
+        Stencil(ends, np.stack([1 - rise, rise], 1)),
+        Stencil(ends, np.stack([bend * (1 - s), -bend * s], 1)),
+    )
 
 
 @pytree
@@ -73,18 +96,8 @@ class HermiteSpline:
 
     @classmethod
     def through(cls, knots: np.ndarray, points: np.ndarray) -> "HermiteSpline":
-        cell = np.clip(np.searchsorted(knots, points, side="right") - 1, 0, len(knots) - 2)
         steps = np.diff(knots)
-        s = (points - knots[cell]) / steps[cell]
-        steps = steps / steps.mean()
-        rise = s * s * (3 - 2 * s)
-        ends = np.stack([cell, cell + 1], 1)
-        bend = steps[cell] * s * (1 - s)
-        return cls(
-            *_slope_equations(steps),
-            Stencil(ends, np.stack([1 - rise, rise], 1)),
-            Stencil(ends, np.stack([bend * (1 - s), -bend * s], 1)),
-        )
+        return cls(*_slope_equations(steps / steps.mean()), *_hermite_stencils(knots, points))
 
     def slopes(self, values: jax.Array) -> jax.Array:
         return self.solve(self.differences(values[1:] - values[:-1]))
