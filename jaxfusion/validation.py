@@ -16,6 +16,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
 
 from jaxfusion import cleaning
@@ -210,23 +211,35 @@ class _Trial:
 def _modelled_narrowing(measured: Measurements, name: str) -> np.ndarray:
     """The ratio of σt² at each phase to that at a held-out instant, where there are no probes.
 
-    It assumes a correlation (1 + (τ / ℓ)²)^−α that passes through those at one and two periods.
+    The snapshots give the flow's change over whole periods. Within one, it is taken to grow as it
+    does over distance, along the smoothest axis, which is Taylor's hypothesis.
     """
     record = measured.snapshots[name]
-    runs = np.stack([record[k : k + 3] for k in _spread(record.shape[0] - 2, measured)[::3]])
-    energy = 2 * _variance(measured, name, ()).mean()
-    changes = np.array([np.square(runs[:, lag] - runs[:, 0]).mean() for lag in (1, 2)]) / energy
-    decay = -np.log(np.clip(1 - changes, 0.02, 1 - 1e-9))
-    lengths = np.geomspace(0.4, 30, 100)
-    length = np.interp(
-        decay[1] / decay[0], np.log1p(4 / lengths**2) / np.log1p(lengths**-2), lengths
-    )
-    power = decay[0] / np.log1p(length**-2)
+    runs = np.stack([record[k : k + 4] for k in _spread(record.shape[0] - 3, measured)[::4]])
+    runs = runs - runs.mean((0, 1))
+
+    def changes(axis: int, most: int) -> np.ndarray:
+        moved = np.moveaxis(runs if axis == 1 else runs[:, :1], axis, 0)
+        squares = [np.square(moved[lag:] - moved[:-lag]).mean() for lag in range(1, most + 1)]
+        return np.maximum.accumulate([0, *squares])
+
+    in_time = changes(1, 3)
+    axes = [axis for axis in range(2, runs.ndim) if runs.shape[axis] > 3]
+    curves = [changes(axis, min(64, runs.shape[axis] // 2)) for axis in axes]
+    in_space = min(curves, key=lambda curve: curve[1], default=in_time)
+    nodes = np.arange(len(in_space))
+    reach = np.interp(in_time[1], in_space, nodes)
+
+    def change(lags: np.ndarray) -> np.ndarray:
+        rise = PchipInterpolator(nodes, np.sqrt(in_space))
+        early = rise(reach * np.minimum(lags, 1)) / max(rise(reach), 1e-30) * np.sqrt(in_time[1])
+        late = PchipInterpolator(np.arange(4), np.sqrt(in_time))(np.minimum(lags, 3))
+        return np.where(lags < 1, early, late) ** 2
 
     def variance(knots: np.ndarray, times: np.ndarray) -> np.ndarray:
         spline = np.asarray(spline_interpolation(knots.shape, 0, knots, times).as_matrix(), float)
         errors, every = np.hstack([spline, -np.eye(len(times))]), np.append(knots, times)
-        structure = -np.expm1(-power * np.log1p(((every[:, None] - every) / length) ** 2))
+        structure = change(abs(every[:, None] - every))
         return np.maximum(-np.einsum("ti,ij,tj->t", errors, structure, errors), 0)
 
     knots = np.arange(-7.0, 8)

@@ -10,7 +10,7 @@ from jaxfusion.measurements import Measurements
 
 _SHORTEST = 12
 """A converter's steps repeat a value too. A stuck run is at least this long, and this many times
-as long as nine in ten of the wire's runs."""
+as long as nine in ten of the wire's runs. It is longer still if slow extremes give plateaus."""
 _SAMPLE_BYTES = 16 * 2**20
 
 
@@ -49,5 +49,5 @@ def unstick(measured: Measurements, name: str, still: np.ndarray) -> tuple[Recor
 def _shortest(series: np.ndarray) -> int:
     """The fewest repeats that count as sticking. It is odd, to centre the filters."""
     runs = np.diff(np.flatnonzero(np.r_[True, series[1:] != series[:-1], True]))
-    usual = np.quantile(runs, 0.9, method="lower") if len(runs) > 10 else 1
-    return int(_SHORTEST * usual) | 1
+    usual, rare = np.quantile(runs, [0.9, 0.99], method="lower") if len(runs) > 10 else (1, 1)
+    return int(max(_SHORTEST * usual, min(8 * rare, 4 * _SHORTEST * usual))) | 1

@@ -74,7 +74,7 @@ def test_periodic_filter_equals_dense_least_squares(dtype):
     basis = np.stack([np.nan_to_num(b(x)) + np.nan_to_num(b(x + 34)) for b in splines], 1)
     values = np.random.default_rng(4).normal(size=34)
     expected = basis @ np.linalg.lstsq(basis, values)[0]
-    check(spline_filter((34,), 0, x, knots, period=34), values, expected, dtype)
+    check(spline_filter((34,), 0, x, knots, degree=4, period=34), values, expected, dtype)
 
 
 def test_sampling_equals_indexing(dtype):

@@ -128,6 +128,21 @@ class Examples:
         with np.errstate(invalid="ignore"):
             return np.clip(np.nansum(changes, 1) / seen.sum(0), 1e-5, 2) ** -0.5
 
+    @property
+    def disagreement(self) -> np.ndarray:
+        """For each variable, the mean square difference of the two sensors where they meet."""
+        sensors = self.sensors
+        nodes = sensors.wire_nodes[sensors.useful]
+        flat = sensors.tiling.flat(nodes.round().astype(int))
+        variable = sensors.wire_variable[sensors.useful]
+        meets = (nodes == nodes.round()).all(1) & (flat >= 0) & sensors.seen[variable, flat]
+        squares = np.full(len(sensors.seen), 2e-3)  # A guess, where they never meet.
+        for number in np.unique(variable[meets]):
+            own = meets & (variable == number)
+            imaged = self.columns[number * sensors.seen.shape[1] + flat[own]]
+            squares[number] = np.square(imaged - self.probes[0, sensors.useful[own]]).mean()
+        return squares
+
     def independent_values(self, region: np.ndarray) -> float:
         """Roughly how many independent values one snapshot has in a region."""
         widths = 2.5 * np.nanmedian(self.lengths[1:, region], 1)

@@ -30,8 +30,10 @@ class Prior:
     log_noise: Array
 
     @classmethod
-    def around(cls, kernel: Kernel, variables: int) -> "Prior":
-        return cls(kernel, np.full(variables, -7.0), np.full((2, variables), -7.0))
+    def around(cls, kernel: Kernel, noise: np.ndarray) -> "Prior":
+        """A start for learning, from a guess of either sensor's noise for each variable."""
+        log_noise = np.log(np.maximum(noise, NOISE_FLOOR / 4))
+        return cls(kernel, np.full(len(noise), -7.0), np.stack([log_noise] * 2))
 
     def __call__(self, lags: jax.Array) -> jax.Array:
         """The covariance of the flow, (variable, variable, lag)."""

@@ -19,6 +19,8 @@ _BLUR = 1e-3
 """White noise added to both the data's covariance and the model's. It keeps float32 sound, and
 stops the finest scales, which hardly matter to the estimate, from ruling the fit."""
 _FIRST_STEPS, _LATER_STEPS = 150, 40
+_SMOOTHING = 0.002
+"""With no probes, many kernels fit the snapshots alike. This favours the smoothest in time."""
 _FEW_VALUES = 100
 _TOLERANCE = 2e-3
 _OPTIMIZER = optax.lbfgs(memory_size=30)
@@ -56,11 +58,14 @@ def learn_priors(
     unprobed = np.array([len(kinds) == 1 for kinds in own])
     number = int(np.lexsort((distances.sum(1), unprobed))[0])
     start = Prior.around(
-        kernel or _first_kernel(examples, regions[number], *motions[number], smooth_time), variables
+        kernel or _first_kernel(examples, regions[number], *motions[number], smooth_time),
+        examples.disagreement / 2,
     )
     steps = _FIRST_STEPS * variables
     while True:
-        priors[number] = _learn(start, patches[number], steps)
+        drift, memory = motions[number]
+        smoothing = _SMOOTHING if unprobed[number] and memory else 0.0
+        priors[number] = _learn(start, patches[number], drift, smoothing, steps)
         done = list(priors)
         waiting = [other for other in range(len(regions)) if other not in priors]
         if not waiting:
@@ -86,10 +91,17 @@ def _first_kernel(
     return GaussianSum.initial(lengths, drift, len(examples.sensors.seen))
 
 
-def _learn(start: Prior, patches: Patches, steps: int) -> Prior:
+def _learn(
+    start: Prior, patches: Patches, drift: np.ndarray, smoothing: float, steps: int
+) -> Prior:
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start)
     found = descend(
-        _loss, start, (patches, start), _OPTIMIZER, max_steps=steps, tolerance=_TOLERANCE
+        _loss,
+        start,
+        (patches, start, drift, smoothing),
+        _OPTIMIZER,
+        max_steps=steps,
+        tolerance=_TOLERANCE,
     )
     if not np.isfinite(found.loss):
         raise InputError(
@@ -99,10 +111,12 @@ def _learn(start: Prior, patches: Patches, steps: int) -> Prior:
     return found.params
 
 
-def _loss(prior: Prior, data: tuple[Patches, Prior]) -> jax.Array:
-    patches, start = data
+def _loss(prior: Prior, data: tuple[Patches, Prior, jax.Array, jax.Array]) -> jax.Array:
+    patches, start, drift, smoothing = data
     moved = optax.tree.norm(optax.tree.sub(prior, start), squared=True)
-    return _surprise(prior, patches) + 0.05 * moved / patches.values
+    along_flow = prior(jnp.outer(jnp.append(1.0, drift), jnp.array([0, 0.25]))).trace()
+    change = jnp.log(_BLUR + jnp.maximum(along_flow[0] - along_flow[1], 0))
+    return _surprise(prior, patches) + 0.05 * moved / patches.values + smoothing * change
 
 
 @jax.jit
