@@ -88,7 +88,8 @@ def same_length(runs: Sequence[slice], count: int) -> list[slice]:
 
 def read_ahead(read: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """Yield `read(item)` for each item, while a thread reads the next."""
-    with ThreadPoolExecutor(1) as thread:
+    thread = ThreadPoolExecutor(1)
+    try:
         pending = None
         for item in items:
             ready, pending = pending, thread.submit(read, item)
@@ -96,6 +97,9 @@ def read_ahead(read: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
                 yield ready.result()
         if pending:
             yield pending.result()
+    finally:
+        # The garbage collector may end an abandoned loop while it holds a lock that the read needs.
+        thread.shutdown(wait=False, cancel_futures=True)
 
 
 def walk(record: Record, block_bytes: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:

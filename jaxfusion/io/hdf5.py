@@ -13,6 +13,7 @@ from jaxfusion.blocks import LazyRecord
 from jaxfusion.errors import InputError
 from jaxfusion.fields import float_type
 from jaxfusion.io.atomic import PathLike
+from jaxfusion.io.guarded import GuardedFile
 
 FORMAT_VERSION = 1
 MOST_COORDINATES = 2**31
@@ -47,7 +48,7 @@ def open_file(path: PathLike) -> h5py.File:
 
 
 def create_file(path: PathLike, kind: str, attributes: dict[str, str] | None = None) -> h5py.File:
-    file = h5py.File(path, "w", track_order=True)
+    file = GuardedFile(path)
     file.attrs["jaxfusion_format"] = FORMAT_VERSION
     file.attrs.update(jaxfusion_version=version("jaxfusion"), jaxfusion_kind=kind)
     file.attrs.update(attributes or {})

@@ -111,6 +111,10 @@ class Model(abc.ABC):
         """How many more snapshots, and how much more probe time, a window needs on each side."""
         return 0, 0.0
 
+    def _computed_for_each(self) -> float:
+        """How many instants are computed for each that is kept, which blocks must make room for."""
+        return 1.0
+
     def _retimed(self, clocks: Clocks) -> Self:
         """The same model, for a record with other times."""
         return _with_clocks(self, clocks)

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxfusion.blocks import instant_bytes, read_ahead
@@ -58,21 +59,26 @@ class Job:
     def blocks(self) -> list[Block]:
         """Cut the output by its bytes and those of the input that it spans."""
         clocks, (imaged, probed) = self.model._setup.clocks, self.model._inputs()
-        count, spanned = len(clocks.output), 0
+        spanned = 0
         for times, records in (
             (clocks.snapshots, [self.measured.snapshots[name] for name in imaged]),
             (clocks.probes, [self.measured.probes[name] for name in probed]),
         ):
             run = bracket(times, clocks.output[0], clocks.output[-1])
-            spanned += (run.stop - run.start) * instant_bytes(records) // count
-
-        # Instants that share no input are read one by one, so as to skip what lies between them.
-        halo, probe_time = self.model._halo()
-        reach = 2 * ((halo + 1) * clocks.period + probe_time)
-        apart = np.ptp(clocks.output) > reach * (count - 1) and spanned > _WORTH_SKIPPING
-        cut = windows(self.model, self.instant_bytes + spanned, 1 if apart else None)
+            spanned += (run.stop - run.start) * instant_bytes(records) // len(clocks.output)
+        computed = round(self.instant_bytes * self.model._computed_for_each())
+        cut = windows(self.model, computed + spanned, 1 if self._far_apart(spanned) else None)
         starts = [0, *(window.output.stop for window in cut[:-1])]
         return [Block(w, slice(start, w.output.stop)) for w, start in zip(cut, starts, strict=True)]
+
+    def _far_apart(self, between: int) -> bool:
+        """Whether to give each instant a block, and skip the bytes of input `between` them."""
+        clocks, (halo, probe_time) = self.model._setup.clocks, self.model._halo()
+        reach = 2 * ((halo + 1) * clocks.period + probe_time)
+        # Every block goes through the whole model, which is in memory and so quicker to read.
+        model_bytes = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(self.model))
+        worth_it = between > _WORTH_SKIPPING + model_bytes // 8
+        return worth_it and np.ptp(clocks.output) > reach * (len(clocks.output) - 1)
 
     def compute(self, blocks: Sequence[Block], write: Write) -> None:
         """Hand each block's run of instants to `write`, with its values, in any order."""

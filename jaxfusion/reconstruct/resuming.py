@@ -70,9 +70,7 @@ class Run:
         job = request.job(record, model)
         if not resumes:
             if draft.key():
-                warn(
-                    f"{self.path}: the unfinished run had other input or options. Starting afresh."
-                )
+                warn(f"{self.path}: starting afresh, as the last run had other input or options")
             draft.restart(key)
         if self._fits and not kept:
             self._keep(draft, model)

@@ -63,6 +63,13 @@ def test_after_the_system_refuses_so_large_a_file(source, out):
     resume(source, out, blocks_done=0)
 
 
+def test_no_room_even_for_the_model_is_an_error_and_not_a_crash(source, out):
+    status, errors = commands.run("fuse", source, out, "--method", "diagonal", FILE_LIMIT=5000)
+    assert status == 1
+    assert "File too large" in errors and "Traceback" not in errors
+    assert not out.exists()
+
+
 def test_after_the_disk_fills(source, out):
     with pytest.raises(OSError, match=r"No space left.*resume"):
         fuse_until(raising(OSError(errno.ENOSPC, "")), source, out)

@@ -139,6 +139,12 @@ class KrigingModel(Model):
         stretch = self._timeline.lengths.max() / min(table.pattern.length for table in self.tables)
         return 2, max(lags, default=0.0) * max(1.0, stretch) * self.period
 
+    def _computed_for_each(self) -> float:
+        output = self._timeline.output
+        intervals = len(np.unique(self._timeline.place(output)[0]))
+        steps = max(len(table.pattern.knots) for table in self.tables) - 1
+        return max(1.0, intervals * steps / len(output))
+
     def _unseen(self, name: str) -> np.ndarray | None:
         rms = self.grid.rms
         if isinstance(rms, jax.core.Tracer):
