@@ -1,19 +1,9 @@
 """Run the code of the pages on covariances, and check what they claim."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-DOCS = Path(__file__).parents[1] / "docs"
-
-
-def run(page):
-    names = {"__name__": "tutorial"}
-    for block in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL):
-        exec(compile(block, page, "exec"), names)
-    return names
+from tests.pages import run
 
 
 def test_a_users_covariance_is_learned_beats_the_spline_and_checks():

@@ -80,7 +80,7 @@ def test_blocks_equal_the_whole(model, measured, monkeypatch):
 
 
 def test_bad_calls(model, measured):
-    with pytest.raises(jf.InputError, match="needs .* of 'u'"):
+    with pytest.raises(jf.InputError, match=r"needs .* of 'u'"):
         model({}, {})
     with pytest.raises(jf.InputError, match="have shape"):
         model({"u": measured.snapshots["u"][1:]}, {"u": measured.probes["u"][1:]})
