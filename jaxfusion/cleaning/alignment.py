@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxfusion.blocks import Record
 from jaxfusion.cleaning.edits import mapped
+from jaxfusion.cleaning.regression import FEWEST_PAIRS, Regression, credible
 from jaxfusion.cleaning.report import Finding, listed
 from jaxfusion.grid import ON_TICK, typical_step
 from jaxfusion.measurements import Measurements
@@ -19,13 +20,10 @@ from jaxfusion.operators.sampling import resampling
 from jaxfusion.readings import paired_readings, weighted
 
 _MOST_PAIRS = 400
-_FEWEST_PAIRS = 8
 _SEARCHED_PERIODS = 20
 _MOST_LAGS = 20_000
 _LEAST_DELAY = 0.1
 """In samples."""
-_SIGNIFICANT = 4.0
-"""A correction is made only if it is this many standard errors from none."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,10 +71,10 @@ def common_delay(measured: Measurements, pairs: list[Pairs]) -> int:
         n, x, y, xx, yy, xy = sums
         with np.errstate(all="ignore"):
             correlation = (n * xy - x * y) / np.sqrt((n * xx - x * x) * (n * yy - y * y))
-        usable = np.isfinite(correlation) & (n >= _FEWEST_PAIRS / 2)
+        usable = np.isfinite(correlation) & (n >= FEWEST_PAIRS / 2)
         total += np.where(usable, n * correlation, 0).sum(1)
         count += (n * usable).sum(1)
-    mismatch = np.where(count >= 3 * _FEWEST_PAIRS, 1 - total / np.maximum(count, 1), 1)
+    mismatch = np.where(count >= 3 * FEWEST_PAIRS, 1 - total / np.maximum(count, 1), 1)
     if mismatch.min() > 0.5:
         return 0
     # A periodic flow fits at many delays. The shortest of those that fit about as well is taken.
@@ -95,7 +93,7 @@ def align(
     findings = []
     if delay:
         for _ in range(8):
-            fit = _Regression.of(pairs.imaged, *pairs.delayed(delays))
+            fit = Regression.of(pairs.imaged, *pairs.delayed(delays))
             # A step may not outrun the linearisation, which holds while the wire changes little.
             steps = np.clip(
                 fit.slopes[1] / np.maximum(fit.slopes[0], 0.5), -fit.patience, fit.patience
@@ -103,20 +101,21 @@ def align(
             delays = delays + np.nan_to_num(steps)
             if not (abs(steps) > ON_TICK / 4).any():
                 break
-        delays = _credible(
+        delays = credible(
             delays, np.where(fit.correlation > 0.5, fit.errors[1], np.nan), _LEAST_DELAY, start
         )
         if delays.any():
             times = delays * typical_step(measured.probe_times)
-            message = f"moved the probes of {name} earlier by {_range(times)} {measured.units.get('t', '')}"
+            unit = measured.units.get("t", "")
+            message = f"moved the probes of {name} earlier by {_range(times)} {unit}"
             findings.append(Finding("delay", name, message.strip(), {"delays": times.tolist()}))
 
     gains, offsets = np.ones(len(delays)), np.zeros(len(delays))
     if calibration:
-        fit = _Regression.of(pairs.imaged, pairs.delayed(delays)[0])
+        fit = Regression.of(pairs.imaged, pairs.delayed(delays)[0])
         agrees = np.where(fit.correlation > 0.5, 1, np.nan)
-        gains += _credible(fit.slopes[0] - 1, fit.errors[0] * agrees, 0.01)
-        shifts = _credible(fit.bias / fit.rms, fit.errors[0] * agrees, 0.01) * fit.rms
+        gains += credible(fit.slopes[0] - 1, fit.errors[0] * agrees, 0.01)
+        shifts = credible(fit.bias / fit.rms, fit.errors[0] * agrees, 0.01) * fit.rms
         offsets = np.nan_to_num(shifts + (1 - gains) * fit.centre)
         if (changed := np.flatnonzero((gains != 1) | (offsets != 0))).size:
             message = (
@@ -138,10 +137,10 @@ def align(
 
 
 def _disagreement(
-    measured: Measurements, name: str, fit: "_Regression", gains: np.ndarray
+    measured: Measurements, name: str, fit: Regression, gains: np.ndarray
 ) -> list[Finding]:
     """Report wires that do not follow the snapshots. A few among good ones get a gain of NaN."""
-    judged = fit.count >= 3 * _FEWEST_PAIRS
+    judged = fit.count >= 3 * FEWEST_PAIRS
     astray = np.flatnonzero(judged & (fit.correlation < 0.4))
     if not len(astray):
         return []
@@ -151,67 +150,6 @@ def _disagreement(
     else:
         message += ": check the clocks, the positions and the components"
     return [Finding("calibration", name, message, {"probes": astray.tolist()})]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Regression:
-    """Each probe's least-squares fit of the snapshots. It is NaN where the pairs are too few."""
-
-    slopes: np.ndarray
-    errors: np.ndarray
-    count: np.ndarray
-    centre: np.ndarray
-    bias: np.ndarray
-    rms: np.ndarray
-    correlation: np.ndarray
-    patience: np.ndarray
-
-    @classmethod
-    def of(cls, imaged: np.ndarray, *regressors: np.ndarray) -> "_Regression":
-        values = np.stack([imaged, *regressors])
-        known = np.isfinite(values).all(0)
-        count = known.sum(0)
-        values = np.where(known, values, 0)
-        means = values.sum(1) / np.maximum(count, 1)
-        values = (values - means[:, None]) * known
-        moments = np.einsum("itp,jtp->pij", values, values) / np.maximum(count, 1)[:, None, None]
-        rms = np.sqrt(moments.diagonal(0, 1, 2).T)
-        rms = np.where((count >= _FEWEST_PAIRS) & (rms > 1e-9 * abs(means[0])).all(0), rms, np.nan)
-        inverse = np.linalg.pinv(moments[:, 1:, 1:], hermitian=True)
-        slopes = np.einsum("pij,pj->ip", inverse, moments[:, 0, 1:])
-        left = np.maximum(rms[0] ** 2 - np.einsum("ip,pi->p", slopes, moments[:, 0, 1:]), 0)
-        errors = np.sqrt(left * inverse.diagonal(0, 1, 2).T / np.maximum(count - 3, 1))
-        correlation = moments[:, 0, 1] / (rms[0] * rms[1])
-        slopes = np.where(np.isnan(left), np.nan, slopes)
-        bias = means[0] - means[1]
-        return cls(
-            slopes, errors, count, means[1], bias, rms[1], correlation, 0.4 * rms[1] / rms[-1]
-        )
-
-
-def _credible(
-    estimates: np.ndarray, errors: np.ndarray, least: float, guess: float = 0
-) -> np.ndarray:
-    """Shrink each wire's estimate to what all share, and that to zero, as far as they are noise.
-
-    Wires that have no estimate get the shared value. Anything smaller than `least` is zero.
-    """
-    usable = np.isfinite(estimates + errors)
-    if not usable.any():
-        return np.full(len(estimates), float(guess))
-    values, variances = estimates[usable], errors[usable] ** 2 + (0.1 * least) ** 2
-    shared = float(np.median(values))
-    deviations = (values - shared) ** 2
-    # A few pairs give heavy tails, so the wires must differ by well more than their errors.
-    differ = np.median(deviations / variances) > 1 + 4 / np.sqrt(len(values))
-    between = np.median(deviations) / 0.455 if differ else 0.0
-    if abs(shared) < _SIGNIFICANT * np.sqrt(1.6 * np.median(variances) / len(values)) + least:
-        shared = 0.0
-    stands_out = (values - shared) ** 2 > (1.5 * _SIGNIFICANT) ** 2 * variances
-    trust = np.where(stands_out, 1, between / (between + variances))
-    result = np.full(len(estimates), shared)
-    result[usable] += trust * (values - shared)
-    return np.where(abs(result) < least, 0, result)
 
 
 def _between_samples(block: np.ndarray, index: np.ndarray) -> np.ndarray:

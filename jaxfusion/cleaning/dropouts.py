@@ -88,7 +88,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Guide:
-    """One wire's regression on its neighbours, and the autocovariances of the wire and its error."""
+    """A wire's regression on its neighbours, and the autocovariances of the wire and its error."""
 
     neighbours: np.ndarray
     means: np.ndarray

@@ -67,7 +67,7 @@ class Edits:
 def mapped(
     record: Record, change: Callable[[np.ndarray, slice], np.ndarray], halo: int = 0
 ) -> LazyRecord:
-    """A record changed as it is read. `change` gets a copy of a run with its halo, and its place."""
+    """A record changed as it is read. `change` gets a copy of a run and its halo, and its place."""
 
     def read(run: slice) -> np.ndarray:
         if run.start >= run.stop:

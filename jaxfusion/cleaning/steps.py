@@ -74,7 +74,7 @@ def _mend_probes(
         message = f"set the probes' clock back by {offset:.6g} {measured.units.get('t', '')}"
         findings.append(Finding("delay", "", message.strip(), {"clock_offset": offset}))
 
-    variances = {}
+    variances: dict[str, Record] = {}
     for name in rig.probed:
         record, found = align(
             measured, name, pairs[name], start, "delay" in steps, "calibration" in steps

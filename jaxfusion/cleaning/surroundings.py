@@ -93,7 +93,7 @@ class Surroundings:
         return (weights[pattern] * np.where(known, boxes, 0)).sum(1), variances[pattern]
 
     def roughness(self, boxes: np.ndarray) -> np.ndarray:
-        """How much more each box varies than is usual, its centre aside, as a ratio of variances."""
+        """How much more than usual each box varies, its centre aside, as a ratio of variances."""
         known = np.isfinite(boxes) & (np.arange(boxes.shape[1]) > 0)
         values = np.where(known, boxes, 0)
         return (values * self._solve(known, values)).sum(1) / np.maximum(known.sum(1), 1)

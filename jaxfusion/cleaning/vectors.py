@@ -63,7 +63,8 @@ def mend_snapshots(
             variances[name] = edits.variances()
         if gaps and counts[2]:
             records[name] = _hidden(records[name], masked)
-        findings += _findings(name, record, *counts, int(masked.sum()) * gaps)
+        filled, replaced, strays = counts.tolist()
+        findings += _findings(name, record, filled, replaced, strays, int(masked.sum()) * gaps)
 
     kept = np.flatnonzero(~lost)
     if lost.any():

@@ -64,7 +64,7 @@ class Matrix:
 
 @pytree
 class Stencil:
-    """A sparse matrix: row i is Σ_k weights[i, k] x[columns[i, k]], where i may be several indices."""
+    """A sparse matrix: row i is Σ_k weights[i, k] x[columns[i, k]]. i may be several indices."""
 
     columns: Array
     weights: Array

@@ -135,10 +135,10 @@ def at_knots(
     )
     masks = [np.repeat(lack, table.sizes) for lack in table.lacks]
 
-    def product(matrices: Array, kind: jax.Array, inputs: jax.Array) -> jax.Array:
+    def product(matrices: Array, kind: Array, inputs: jax.Array) -> jax.Array:
         return jnp.dot(jnp.asarray(matrices)[kind].astype(dtype), inputs, precision=HIGHEST)
 
-    def add_tile(total: jax.Array, tile: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+    def add_tile(total: jax.Array, tile: tuple[Array, ...]) -> tuple[jax.Array, None]:
         rows, kind, places, shares = tile
         inputs = columns[rows]
         for mask, fills, lacking in zip(masks, table.fills, intervals.lacking, strict=True):

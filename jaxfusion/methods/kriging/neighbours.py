@@ -127,11 +127,11 @@ class Sensors:
 
         Returns their offsets from the box's origin, and their distances, lessened by thinning.
         """
-        start, end = (
+        first, last = (
             tuple(np.round(x * LONGEST_PATH / max(LONGEST_PATH, *abs(x))).astype(int))
             for x in (start, end)
         )
-        return _swath(self.tiling.shape, self.tiling.periodic, tuple(box), start, end, sparse)
+        return _swath(self.tiling.shape, self.tiling.periodic, tuple(box), first, last, sparse)
 
 
 @functools.lru_cache(512)

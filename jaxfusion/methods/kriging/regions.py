@@ -21,7 +21,7 @@ def divide(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the region of each tile, and each region as a mask over the grid."""
     tiling = examples.sensors.tiling
-    seen = examples.sensors.seen.any(0).reshape(tiling.shape)
+    seen = np.reshape(examples.sensors.seen.any(0), tiling.shape)
     rows = [len(origins) for origins in tiling.origins]
     variation = np.array(
         [

@@ -158,7 +158,7 @@ class Timeline:
             earlier, length, later = (gaps[group + k].mean() for k in range(3))
             knots = _knots(length, step, smooth_time)
             beyond = knots[[k for k in _STEPS_BEYOND if k < len(knots)]]
-            probes = np.concatenate([-beyond[::-1], knots, length + beyond]) if probed else []
+            probes = np.concatenate([-beyond[::-1], knots, length + beyond] if probed else [[]])
             times = (knots, [-earlier, 0, length, length + later], probes)
             return Pattern(*(tuple(map(float, lags)) for lags in times))
 
@@ -171,13 +171,14 @@ class Timeline:
     def _groups(self) -> list[np.ndarray]:
         lengths = self.lengths
         distinct = np.unique(lengths.round(6))
+        labels: np.ndarray
         if np.ptp(lengths) <= 2 * _ALIKE:
             labels = np.zeros(len(lengths))
         elif len(distinct) <= MOST_PATTERNS:
             labels = lengths.round(6)
         else:
             count = min(MOST_PATTERNS, int(np.ceil(np.ptp(lengths) / (2 * _ALIKE))))
-            labels = np.digitize(lengths, np.linspace(*distinct[[0, -1]], count + 1)[1:-1])
+            labels = np.digitize(lengths, np.linspace(distinct[0], distinct[-1], count + 1)[1:-1])
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 

@@ -1,6 +1,7 @@
 """Learning each region's prior, by maximising the Gaussian likelihood of its patches."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxfusion.learning import descend
 from jaxfusion.methods.kriging.examples import Examples
 from jaxfusion.methods.kriging.patches import Patches, region_patches, stacked
 from jaxfusion.methods.kriging.prior import Prior
+from jaxfusion.progress import tracked
 from jaxfusion.trees import HIGHEST
 
 _BLUR = 1e-3
@@ -62,22 +64,25 @@ def learn_priors(
         examples.disagreement / 2,
     )
     steps = _FIRST_STEPS * variables
-    while True:
+    for _ in tracked(regions, len(regions), "learning"):
+        if done := list(priors):
+            waiting = [other for other in range(len(regions)) if other not in priors]
+            nearest = np.argmin(distances[np.ix_(waiting, done)])
+            number, parent = waiting[nearest // len(done)], done[nearest % len(done)]
+            start, steps = priors[parent], _LATER_STEPS
+            if kernel is None:
+                start = _with_better_drift(start, drifts[number], patches[number])
         drift, memory = motions[number]
         smoothing = _SMOOTHING if unprobed[number] and memory else 0.0
         priors[number] = _learn(start, patches[number], drift, smoothing, steps)
-        done = list(priors)
-        waiting = [other for other in range(len(regions)) if other not in priors]
-        if not waiting:
-            return [priors[number] for number in sorted(priors)]
-        nearest = np.argmin(distances[np.ix_(waiting, done)])
-        number, parent = waiting[nearest // len(done)], done[nearest % len(done)]
-        start, steps = priors[parent], _LATER_STEPS
-        if kernel is None:
-            moved = dataclasses.replace(
-                start, kernel=dataclasses.replace(start.kernel, drift=drifts[number])
-            )
-            start = min((start, moved), key=lambda prior: float(_surprise(prior, patches[number])))
+    return [priors[number] for number in sorted(priors)]
+
+
+def _with_better_drift(start: Prior, drift: np.ndarray, patches: Patches) -> Prior:
+    """A neighbour's default kernel, with its own drift or this region's, whichever fits better."""
+    kernel = dataclasses.replace(cast(GaussianSum, start.kernel), drift=drift)
+    moved = dataclasses.replace(start, kernel=kernel)
+    return min((start, moved), key=lambda prior: float(_surprise(prior, patches)))
 
 
 def _first_kernel(

@@ -82,8 +82,10 @@ def solve(
         list(tracked(threads.map(solve_kind, range(kinds)), kinds, "solving"))
     rows = np.stack([points.row for points in layout.inputs]).astype(np.int32)
     deviations = _on_grid(variances, layout, tiling)
-    arrays = jax.device_put((rows, layout.kind, weights, fills, deviations), may_alias=True)
-    return Table(*arrays, layout.pattern, lacks, layout.sizes)
+    table = Table(
+        rows, layout.kind, weights, fills, deviations, layout.pattern, lacks, layout.sizes
+    )
+    return jax.device_put(table, may_alias=True)
 
 
 def _output_covariances(layout: Layout, tile: int, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
