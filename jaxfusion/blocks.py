@@ -69,8 +69,11 @@ def instant_bytes(records: Iterable[Record]) -> int:
 
 
 def cut(count: int, bytes_each: int, block_bytes: int | None = None) -> list[slice]:
-    """Cut `count` instants into runs of about equal length, each of at most `block_bytes`."""
-    longest = max(1, (block_bytes or BLOCK_BYTES) // max(1, bytes_each))
+    """Cut `count` instants into runs of about equal length, each of at most `block_bytes`.
+
+    The default is a quarter of an output block, since statistics hold several copies of theirs.
+    """
+    longest = max(1, (block_bytes or BLOCK_BYTES // 4) // max(1, bytes_each))
     length = math.ceil(count / math.ceil(count / longest)) if count else 1
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
