@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from jaxfusion.blocks import walk
 from jaxfusion.errors import InputError
 from jaxfusion.grid import ON_TICK, Axis, as_coordinates, evened, fractional_index, typical_step
-from jaxfusion.measurements import Measurements, as_probe_times
+from jaxfusion.measurements import Measurements, as_probe_times, probe_label
 from jaxfusion.trees import ByValue, storable
 
 FEWEST_SNAPSHOTS = 4
+_PAUSE = 4.5
+"""A gap of so many steps in the probes' clock is too long to read across."""
 
 
 @storable
@@ -56,7 +58,15 @@ class Rig(ByValue):
 
 
 def probe_nodes(measured: Measurements) -> np.ndarray:
-    return np.stack([axis.locate(measured.positions[axis.name]) for axis in measured.axes], 1)
+    nodes = np.stack([axis.locate(measured.positions[axis.name]) for axis in measured.axes], 1)
+    # An axis of one node has no spacing to measure a distance by.
+    for probe, number in np.argwhere(np.isinf(nodes)):
+        axis = measured.axes[number]
+        raise InputError(
+            f"{probe_label(measured, probe)} is off the field, whose only {axis.name} is "
+            f"{axis.coordinates[0]:g}. Give the probe that coordinate, or remove it."
+        )
+    return nodes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,10 +162,33 @@ class Clocks(ByValue):
                 "Choose output times within their record, or leave the probes out."
             )
 
+    def check_no_pause(self, method: str) -> None:
+        """Refuse output times at which a method would have to make the probes up."""
+        if paused(self.probes, self.output).any():
+            raise InputError(
+                f"the probes pause, and {method!r} cannot give the flow at output times within "
+                "the pause. Leave those out, or use the probes' own times."
+            )
+
     def within(self, window: Window) -> "Clocks":
         return Clocks(
             self.snapshots[window.snapshots], self.probes[window.probes], self.output[window.output]
         )
+
+
+def paused(ticks: np.ndarray, times: np.ndarray, step: float | None = None) -> np.ndarray:
+    """Whether each time falls inside a pause of a clock, whose usual `step` may be known."""
+    if len(ticks) < 2:
+        return np.zeros(times.shape, bool)
+    step = step or typical_step(ticks)
+    after = np.clip(np.searchsorted(ticks, times), 1, len(ticks) - 1)
+    lead, lag = ticks[after] - times, times - ticks[after - 1]
+    return (np.minimum(lead, lag) > ON_TICK * step) & (lead + lag >= _PAUSE * step)
+
+
+def sampled(ticks: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Whether a clock had started by each time, and had neither paused nor stopped."""
+    return (times >= ticks[0]) & (times <= ticks[-1]) & ~paused(ticks, times)
 
 
 def bracket(times: np.ndarray, first: float, last: float) -> slice:

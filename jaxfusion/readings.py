@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfusion.blocks import Record, cut, instant_bytes
 from jaxfusion.grid import Axis
-from jaxfusion.layout import probe_nodes
+from jaxfusion.layout import probe_nodes, sampled
 from jaxfusion.measurements import Measurements
 from jaxfusion.operators.sampling import resampling
 
@@ -17,7 +17,7 @@ def paired_readings(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return up to `most` shared instants, and both instruments' readings (instant, probe)."""
     times, ticks = measured.snapshot_times, measured.probe_times
-    shared = np.flatnonzero((times >= ticks[0]) & (times <= ticks[-1]))
+    shared = np.flatnonzero(sampled(ticks, times))
     shared = shared[np.linspace(0, len(shared) - 1, min(most, len(shared))).astype(int)]
     imaged = snapshots_at_probes(measured, name, shared)
     return times[shared], imaged, at_times(measured.probes[name], ticks, times[shared])

@@ -1,5 +1,6 @@
 """Synthetic flows whose covariance is known."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -64,6 +65,13 @@ def probes_at(truth, nodes, time_ratio):
         {axis.name: axis.coordinates[at] for axis, at in zip(truth.axes, nodes.T, strict=True)},
         truth.units,
     )
+
+
+def with_pause(measured, start, stop):
+    """The same measurements, without a run of the probes' samples."""
+    kept = np.r_[:start, stop : len(measured.probe_times)]
+    probes = {name: values[kept] for name, values in measured.probes.items()}
+    return dataclasses.replace(measured, probes=probes, probe_times=measured.probe_times[kept])
 
 
 def nrmse(result, truth, name="u"):

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 import jaxfusion as jf
-from tests.flows import gaussian_flow, nrmse, probes_at
+from tests.flows import gaussian_flow, nrmse, probes_at, with_pause
 
 
 @pytest.fixture(scope="module")
@@ -28,3 +31,12 @@ def test_the_wider_gap_is_allowed_for_without_probes(truth):
 def test_too_few_snapshots(truth):
     with pytest.raises(jf.InputError, match="too few snapshots"):
         jf.validate(jf.subsample(truth, 8, 400), "time")
+
+
+def test_a_pause_or_a_dropout_of_the_probes_hardly_moves_the_estimate():
+    measured = jf.subsample(gaussian_flow((801, 24), (6, 4)), 6, 4)
+    values = measured.probes["u"].copy()
+    values[30:40, 1] = np.nan
+    sound = jf.validate(measured, "time")["u"].nrmse
+    for faulty in with_pause(measured, 300, 500), replace(measured, probes={"u": values}):
+        assert jf.validate(faulty, "time")["u"].nrmse == pytest.approx(sound, rel=0.1)

@@ -12,7 +12,7 @@ from jaxfusion.blocks import Record, cut, instant_bytes, walk, with_halo
 from jaxfusion.cleaning.edits import Edits, mapped
 from jaxfusion.cleaning.report import Finding, listed
 from jaxfusion.grid import typical_step
-from jaxfusion.layout import probe_nodes
+from jaxfusion.layout import paused, probe_nodes
 from jaxfusion.measurements import Measurements
 from jaxfusion.readings import snapshots_at_probes
 
@@ -62,6 +62,7 @@ def _fill(measured: Measurements, name: str, live: np.ndarray, gappy: np.ndarray
 
     edits = Edits(record)
     index = np.round(np.interp(measured.snapshot_times, ticks, np.arange(len(ticks)), -1, -1))
+    index[paused(ticks, measured.snapshot_times)] = -1
     ratio = typical_step(measured.snapshot_times) / typical_step(ticks)
     for run in runs:
         wide = with_halo(run, min(_MOST_LAGS, 2 * round(ratio) + 8), len(ticks))

@@ -32,6 +32,7 @@ def time_spline(clocks: Clocks) -> HermiteSpline:
 def probe_reading(clocks: Clocks, method: str) -> Stencil:
     """The probes at the output times, which must be times when they were running."""
     clocks.check_probes_run(method)
+    clocks.check_no_pause(method)
     return resampling(clocks.probes, clocks.output)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
 
+from jaxfusion.blocks import walk
 from jaxfusion.errors import FusionWarning
 from jaxfusion.grid import typical_step
-from jaxfusion.layout import Rig
+from jaxfusion.layout import Rig, paused, sampled
 from jaxfusion.measurements import Measurements
 from jaxfusion.methods.base import Model
 from jaxfusion.operators import spline_interpolation
@@ -44,7 +45,7 @@ def of_regression(trial: Trial, name: str, model: Model, wide: np.ndarray) -> np
     which are rough in time, so its square grows as σt does, and not as σt².
     """
     seen = dataclasses.replace(trial, scored=trial.scored - 1)
-    seen = dataclasses.replace(seen, scored=seen.scored[seen.times >= trial.clock[0]])
+    seen = dataclasses.replace(seen, scored=seen.scored[sampled(trial.clock, seen.times)])
     if not len(seen.scored):
         return wide
     least = seen.error(name, fuse(trial.thinned, model, times=seen.times).mean[name])
@@ -55,9 +56,12 @@ def _narrowing(trial: Trial, name: str) -> np.ndarray:
     """σt² (phase, *space) at the real gaps, over its value at the held-out instants."""
     measured, rig = trial.measured, Rig.of(trial.measured)
     knots, wires = measured.snapshot_times, rig.wires[name]
+    if len(wires):  # A spline would spread a dropout, which the method "time" itself never reads.
+        whole = np.all([np.isfinite(block).all(0) for _, block in walk(measured.probes[name])], 0)
+        wires = wires[whole[wires]]
     if not len(wires):
         return np.multiply.outer(_modelled_narrowing(measured, name), np.ones(rig.shape))
-    knots = knots[(knots >= trial.clock[0]) & (knots <= trial.clock[-1])][:_MOST_PERIODS]
+    knots = knots[sampled(trial.clock, knots)][:_MOST_PERIODS]
     count = int(np.clip(round(typical_step(knots) / typical_step(trial.clock)), 1, PHASES))
 
     def missed(knots: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -67,6 +71,7 @@ def _narrowing(trial: Trial, name: str) -> np.ndarray:
         return np.square(spline_interpolation(known.shape, 0, knots, times)(known) - wanted)
 
     phases = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(count) / count
+    phases = phases[~paused(trial.clock, phases).any(1)]
     narrow = np.asarray(missed(knots, phases.ravel())).reshape(-1, count, len(wires)).mean(0)
     kept = np.isin(knots, trial.thinned.snapshot_times)
     held = np.asarray(missed(knots[kept], knots[~kept])).mean(0)
@@ -112,6 +117,5 @@ def _modelled_narrowing(measured: Measurements, name: str) -> np.ndarray:
         return np.maximum(-np.einsum("ti,ij,tj->t", errors, structure, errors), 0)
 
     knots = np.arange(-7.0, 8)
-    return variance(knots, np.arange(PHASES) / PHASES) / variance(
-        knots[knots % 4 != 0], np.zeros(1)
-    )
+    held = variance(knots[knots % 4 != 0], np.zeros(1))
+    return variance(knots, np.arange(PHASES) / PHASES) / np.maximum(held, 1e-300)

@@ -8,6 +8,7 @@ from jaxfusion.blocks import instant_bytes
 from jaxfusion.cleaning.edits import selected
 from jaxfusion.errors import InputError
 from jaxfusion.grid import subdivided
+from jaxfusion.layout import sampled
 from jaxfusion.measurements import Measurements
 
 PHASES = 10
@@ -29,7 +30,7 @@ class Trial:
         times, clock = measured.snapshot_times, measured.probe_times
         clock = clock if len(clock) else subdivided(times, PHASES)
         held = np.arange(2, len(times) - 2, 4)
-        held = held[(times[held] >= clock[0]) & (times[held] <= clock[-1])]
+        held = held[sampled(clock, times[held])]
         if not len(held):
             raise InputError(
                 "too few snapshots: holding one out takes 5 while the probes run. Record longer."

@@ -60,7 +60,7 @@ class KrigingModel(Model):
     method = "kriging"
     _cleans = True
     _has_std = True
-    _block_bytes = 160 * 2**20
+    _block_bytes = 100 * 2**20
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -153,6 +153,8 @@ class KrigingModel(Model):
         return (np.asarray(rms)[number] == 0).reshape(self.tiling.shape)
 
     def _plan(self, window: Window) -> KrigingPlan:
+        if self.filter:  # Unlike the tables, it has no way to do without the probes.
+            self._setup.clocks.tidy.within(window).check_no_pause(self.method)
         return KrigingPlan.of(self._timeline, window, self.tables, self.filter)
 
     def _estimate(

@@ -14,7 +14,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 
 from jaxfusion.grid import ON_TICK, typical_step
-from jaxfusion.layout import Clocks
+from jaxfusion.layout import Clocks, paused
 from jaxfusion.trees import storable
 
 MOST_STEPS = 20
@@ -119,10 +119,8 @@ class Timeline:
 
     def running(self, times: np.ndarray) -> np.ndarray:
         """Whether the probes were being sampled at these times, and not stopped or paused."""
-        after = np.clip(np.searchsorted(self.probes, times), 1, len(self.probes) - 1)
-        lead, lag = self.probes[after] - times, times - self.probes[after - 1]
-        on_tick = np.minimum(abs(lead), abs(lag)) <= ON_TICK * self.step
-        return on_tick | ((lead > 0) & (lag > 0) & (lead + lag < 4.5 * self.step))
+        outside = np.maximum(self.probes[0] - times, times - self.probes[-1])
+        return (outside <= ON_TICK * self.step) & ~paused(self.probes, times, self.step)
 
     def lacking(self, pattern: Pattern, intervals: np.ndarray) -> np.ndarray:
         """Which of a pattern's inputs each interval lacks: (interval, snapshots then probes)."""
