@@ -27,7 +27,8 @@ def unstick(measured: Measurements, name: str, still: np.ndarray) -> tuple[Recor
             if repeats[:, probe].sum() >= length:
                 stuck = scipy.ndimage.minimum_filter1d(repeats[:, probe], length, mode="constant")
                 stuck = scipy.ndimage.maximum_filter1d(stuck, length, mode="constant")
-                block[1:, probe][stuck] = np.nan
+                # The first sample goes too, as a wire may have jumped to where it sticks.
+                block[1:, probe][stuck] = block[:-1, probe][stuck] = np.nan
         return block
 
     freed = mapped(record, hide, halo + 1)

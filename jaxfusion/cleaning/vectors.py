@@ -26,6 +26,8 @@ _BEYOND_DOUBT = 8.0
 _RARE = 2e-4
 """If a smaller share of vectors looks spurious, the milder ones are taken for real events."""
 _LEAST_RARE_JUMP = 4.0
+_ABSURD_RMS, _ABSURD_MEAN = 100.0, 10.0
+"""No flow strays by so many times its largest rms plus so many times its usual mean."""
 
 
 def mend_snapshots(
@@ -52,9 +54,11 @@ def mend_snapshots(
             lost[run] |= blank
             scaled = surroundings.scaled(block)
             scaled[blank], missing[blank] = np.nan, False
-            spurious = (
-                _spurious(scaled, surroundings, least) if outliers else np.zeros_like(missing)
-            )
+            spurious = np.zeros_like(missing)
+            if outliers:
+                spurious = _absurd(scaled, surroundings)
+                scaled[spurious] = np.nan
+                spurious |= _spurious(scaled, surroundings, least)
             scaled[spurious] = np.nan
             edits.add(run, missing | spurious, *_filled(scaled, missing | spurious, surroundings))
             counts += missing.sum(), spurious.sum(), (~np.isnan(block[:, masked])).sum()
@@ -67,6 +71,11 @@ def mend_snapshots(
         findings += _findings(name, record, filled, replaced, strays, int(masked.sum()) * gaps)
 
     kept = np.flatnonzero(~lost)
+    if not len(kept):
+        raise InputError(
+            "every snapshot is uniform, or lacks more than half of its vectors. "
+            "Crop the field to where the vectors are good, or leave out a variable that has few."
+        )
     if lost.any():
         times = measured.snapshot_times[lost]
         message = (
@@ -84,11 +93,22 @@ def mend_snapshots(
 def _sample(record: Record) -> np.ndarray:
     count = min(record.shape[0], 200, max(32, _SAMPLE_BYTES // instant_bytes([record])))
     instants = np.linspace(0, record.shape[0] - 1, count).round().astype(int)
-    return np.stack([record[instant] for instant in instants])
+    frames = np.stack([record[instant] for instant in instants])
+    # Lost frames that were written as zeros would pass for the flow, if there were many.
+    flat = frames.reshape(count, -1)
+    blank = np.fmin.reduce(flat, 1) == np.fmax.reduce(flat, 1)
+    return frames[~blank] if blank.any() and not blank.all() else frames
 
 
 def _hidden(record: Record, masked: np.ndarray) -> Record:
     return mapped(record, lambda block, _: np.where(masked, np.nan, block))
+
+
+def _absurd(scaled: np.ndarray, surroundings: Surroundings) -> np.ndarray:
+    """Find values like a fill of −9999, whose patches would outvote a median test."""
+    mean, rms = surroundings.mean, surroundings.rms
+    limit = _ABSURD_RMS * rms.max() + _ABSURD_MEAN * np.nanmedian(abs(mean))
+    return abs(scaled) > limit / np.where(rms > 0, rms, np.nan)
 
 
 def _spurious(

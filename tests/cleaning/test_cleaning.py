@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxfusion as jf
-from tests.flows import gaussian_flow, nrmse
+from tests.flows import gaussian_flow, nrmse, with_pause
 
 RMS = 0.5
 
@@ -174,3 +174,41 @@ def test_kriging_hardly_suffers_and_says_what_was_done(truth, measured):
     assert nrmse(noisy, truth) < 1.15 * nrmse(sound, truth)
     inside = abs(noisy.mean["u"] - truth.values["u"]) < 1.96 * noisy.std["u"]
     assert inside[::6].mean() > 0.9
+
+
+@pytest.fixture(scope="module")
+def line():
+    return jf.subsample(gaussian_flow((801, 24), (6, 4)), 6, 4)
+
+
+def test_a_wire_that_jumps_to_its_rail_leaves_no_spike(line):
+    values = line.probes["u"].copy()
+    values[30:70, 1] = 1e4
+    cleaned, _ = jf.clean(changed(line, probes=values))
+    assert abs(cleaned.probes["u"] - line.probes["u"]).max() < 3 * RMS
+
+
+def test_snapshots_in_a_pause_of_the_probes_correct_nothing(line):
+    _, report = jf.clean(with_pause(line, 300, 500))
+    assert not report, str(report)
+
+
+def test_many_frames_of_zeros_are_left_out(line):
+    values = line.snapshots["u"].copy()
+    values[50:170] = 0
+    cleaned, _ = jf.clean(changed(line, snapshots=values))
+    np.testing.assert_array_equal(cleaned.snapshots["u"], np.delete(values, np.s_[50:170], 0))
+
+
+def test_a_patch_of_fill_values_is_replaced(line):
+    values = line.snapshots["u"].copy()
+    values[::5, 4:8] = -9999
+    cleaned, _ = jf.clean(changed(line, snapshots=values))
+    assert abs(cleaned.snapshots["u"] - line.snapshots["u"]).max() < 3 * RMS
+
+
+def test_losing_every_snapshot_is_explained(line):
+    values = line.snapshots["u"].copy()
+    values[np.indices(values.shape).sum(0) % 3 > 0] = np.nan
+    with pytest.raises(jf.InputError, match="more than half"):
+        jf.clean(changed(line, snapshots=values))
