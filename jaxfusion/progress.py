@@ -22,6 +22,7 @@ def showing_progress(shown: bool = True) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
-def tracked(items: Iterable[T], total: int, label: str, shown: bool = False) -> Iterable[T]:
-    hidden = not (shown or _SHOWN.get())
-    return tqdm(items, label, total, disable=hidden, leave=False, mininterval=0.5, unit="")
+def tracked(items: Iterable[T], total: int, label: str) -> Iterable[T]:
+    return tqdm(
+        items, label, total, disable=not _SHOWN.get(), leave=False, mininterval=0.5, unit=""
+    )

@@ -14,6 +14,8 @@ from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.hdf5 import create_file
 from jaxfusion.measurements import Measurements
 
+_COPY_BYTES = 4 * 2**20
+
 
 def write_field(path: PathLike, field: Field) -> None:
     with create_file(path, "field") as file:
@@ -125,5 +127,5 @@ def _write_variables(
 
 
 def _copy(record: Record, dataset: h5py.Dataset) -> None:
-    for run, block in walk(record):
+    for run, block in walk(record, _COPY_BYTES):
         dataset[run] = block

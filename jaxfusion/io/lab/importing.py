@@ -16,6 +16,7 @@ from jaxfusion.io.lab.snapshots.nodes import unrounded
 from jaxfusion.io.lab.snapshots.numbering import list_files
 from jaxfusion.io.lab.snapshots.record import read_snapshots
 from jaxfusion.measurements import Measurements
+from jaxfusion.progress import showing_progress
 
 
 def read_lab_files(
@@ -80,7 +81,8 @@ def read_lab_files(
     wired = None
     if probes is not None and positions is not None:  # First, since they are the quicker to read.
         wired = read_probes(Path(probes), Path(positions), probe_rate, probe_time, skip)
-    record = read_snapshots(files, hints, snapshot_rate, scratch, progress)
+    with showing_progress(progress):
+        record = read_snapshots(files, hints, snapshot_rate, scratch)
     in_seconds = record.timed or snapshot_rate is not None or len(record.times) == 1
     if not in_seconds:
         if wired:

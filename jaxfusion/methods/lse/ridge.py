@@ -15,6 +15,7 @@ from jaxfusion.blocks import LazyRecord, Record, cut, instant_bytes
 from jaxfusion.trees import HIGHEST, Array, pytree
 
 FOLDS = 10
+_PART_BYTES = 16 * 2**20
 
 _RELATIVE_PENALTIES = np.logspace(-8, 1, 37)
 """The values of λ to try, over the trace of YᵀY, so that the choice does not depend on units."""
@@ -55,12 +56,17 @@ class Sums:
     def over(cls, inputs: Record, outputs: Record, samples: range) -> "Sums":
         size = 1 + inputs.shape[1]
         gram, cross = np.zeros((size, size)), np.zeros((size, outputs.shape[1]))
-        for run in cut(len(samples), instant_bytes([inputs, outputs])):
+        for run in cut(len(samples), instant_bytes([inputs, outputs]), _PART_BYTES):
             block = slice(samples.start + run.start, samples.start + run.stop)
             design = np.insert(inputs[block], 0, 1, axis=1)
             gram += design.T @ design
-            cross += design.T @ outputs[block]
+            fields = outputs[block]
+            for nodes in _node_runs(cross):
+                cross[:, nodes] += design.T @ fields[:, nodes]
         return cls(gram, cross)
+
+    def at(self, nodes: slice) -> "Sums":
+        return Sums(self.gram, self.cross[:, nodes])
 
     def __sub__(self, part: "Sums") -> "Sums":
         return Sums(self.gram - part.gram, self.cross - part.cross)
@@ -74,6 +80,13 @@ class Sums:
         excess = rows[:, 0]  # Σ (y − input_mean)
         shift = np.stack([input_mean, excess], 1) @ np.stack([self.cross[0], output_mean])
         return Products(rows[:, 1:] - np.outer(excess, input_mean), self.cross[1:] - shift)
+
+
+def _node_runs(cross: np.ndarray) -> list[slice]:
+    """Nodes are regressed independently, so a few at a time spares copies of the whole of B."""
+    return cut(
+        cross.shape[1], cross[:, 0].nbytes, max(_PART_BYTES, 4 * len(cross) * cross[:, 0].nbytes)
+    )
 
 
 def fit_ridge(
@@ -96,8 +109,10 @@ def _from_sums(inputs: Record, outputs: Record, penalties: np.ndarray | None) ->
     total = Sums.over(shifted, outputs, range(len(shifted)))
     penalty = _cross_validated(shifted, outputs, total, penalties)
     input_mean, output_mean = total.means
-    products = total.about(input_mean, output_mean)
-    weights = _damped_solve(products.gram, penalty, products.cross)
+    weights = np.empty((inputs.shape[1], outputs.shape[1]))
+    for nodes in _node_runs(total.cross):
+        products = total.at(nodes).about(input_mean, output_mean[nodes])
+        weights[:, nodes] = _damped_solve(products.gram, penalty, products.cross)
     return Ridge(origin + input_mean, (weights,), output_mean, penalty)
 
 
@@ -119,13 +134,17 @@ def _cross_validated(
     folds = min(FOLDS, count)
     edges = [fold * (count // folds) + min(fold, count % folds) for fold in range(folds + 1)]
 
+    def parts(held: Sums, size: int) -> Iterator[tuple[Products, Products, int]]:
+        for nodes in _node_runs(total.cross):
+            kept = total.at(nodes) - held.at(nodes)
+            yield kept.about(*kept.means), held.at(nodes).about(*kept.means), size
+
     def splits() -> Iterator[tuple[Products, Products, int]]:
         for start, stop in itertools.pairwise(edges):
-            held = Sums.over(inputs, outputs, range(start, stop))
-            kept = total - held
-            yield kept.about(*kept.means), held.about(*kept.means), stop - start
+            yield from parts(Sums.over(inputs, outputs, range(start, stop)), stop - start)
 
-    return best_penalty(splits(), total.about(*total.means).gram, penalties)
+    one_node = total.at(slice(1))
+    return best_penalty(splits(), one_node.about(*one_node.means).gram, penalties)
 
 
 def best_penalty(

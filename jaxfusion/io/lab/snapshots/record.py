@@ -45,13 +45,12 @@ def read_snapshots(
     hints: Hints,
     rate: float | None,
     scratch: PathLike | None,
-    progress: bool,
 ) -> Snapshots:
     """Read and check every frame, and leave them in a temporary file in `scratch`."""
     first, spools = None, dict[str, Spool]()
     stamps: list[tuple[int, float, float]] = []  # For each frame: its file, time and number.
     read = _reader(hints)
-    for index, path in enumerate(tracked(files, len(files), "reading", progress)):
+    for index, path in enumerate(tracked(files, len(files), "reading")):
         with reading(path):
             for frames in read(path):
                 if first is None:
