@@ -202,3 +202,18 @@ def test_bad_input_is_refused(change, options, message):
     measured = measure(12, 3)
     with pytest.raises(jf.InputError, match=message):
         jf.fit(dataclasses.replace(measured, **change(measured)), "lse", **options)
+
+
+def test_snapshots_in_a_pause_of_the_probes_are_refused():
+    ticks = np.r_[0:40, 60:100]
+    flow = np.random.default_rng(0).normal(size=(100, 3))
+    measured = jf.Measurements(
+        {"u": flow[::10]},
+        range(0, 100, 10),
+        {"a": range(3)},
+        {"u": flow[ticks, :1]},
+        ticks,
+        {"a": [0]},
+    )
+    with pytest.raises(jf.InputError, match="while the probes paused"):
+        jf.fit(measured, "lse")

@@ -56,7 +56,7 @@ class Sums:
     def over(cls, inputs: Record, outputs: Record, samples: range) -> "Sums":
         size = 1 + inputs.shape[1]
         gram, cross = np.zeros((size, size)), np.zeros((size, outputs.shape[1]))
-        for run in cut(len(samples), instant_bytes([inputs, outputs]), _PART_BYTES):
+        for run in cut(len(samples), 4 * instant_bytes([inputs, outputs])):
             block = slice(samples.start + run.start, samples.start + run.stop)
             design = np.insert(inputs[block], 0, 1, axis=1)
             gram += design.T @ design

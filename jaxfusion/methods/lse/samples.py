@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfusion.blocks import LazyRecord, Record, cut, instant_bytes
 from jaxfusion.errors import InputError
-from jaxfusion.layout import FEWEST_SNAPSHOTS, Clocks, Rig
+from jaxfusion.layout import FEWEST_SNAPSHOTS, Clocks, Rig, sampled
 from jaxfusion.measurements import Measurements, probe_label
 from jaxfusion.methods.base import refuse_nan
 from jaxfusion.readings import at_times, node_stencil, weighted
@@ -20,6 +20,11 @@ def shared_snapshots(clocks: Clocks) -> range:
         raise InputError(
             f"'lse' learns from the snapshots taken while the probes ran. There are {len(shared)}, "
             f"and it needs {FEWEST_SNAPSHOTS}. Use a longer record, or check the two clocks."
+        )
+    if not sampled(clocks.probes, clocks.snapshots[shared]).all():
+        raise InputError(
+            "some snapshots were taken while the probes paused, and 'lse' cannot learn from those. "
+            "Leave them out, or use the method 'kriging'."
         )
     return shared
 
