@@ -2,6 +2,9 @@ import jax
 import numpy as np
 import pytest
 
+# The tests are small, so nearly all their time would go on optimising what they compile.
+jax.config.update("jax_disable_most_optimizations", True)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def cache_home(tmp_path_factory):

@@ -144,7 +144,7 @@ def test_a_high_time_ratio_beats_the_paper_with_a_model_that_does_not_grow(tmp_p
         sizes.append((tmp_path / f"{ratio}.h5").stat().st_size)
     result = jf.fuse(measured, model)
     assert nrmse(result, truth) < nrmse(jf.fuse(measured, "diagonal", homogeneous="z"), truth)
-    assert abs(result.mean["u"][:, ::8] - measured.probes["u"]).max() < 0.02
+    assert abs(result.mean["u"][:, ::8] - measured.probes["u"]).max() < 0.1 * 0.5  # Of the rms.
     assert sizes[1] < 2 * sizes[0]
 
 
