@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfusion.grid import ON_TICK
 from jaxfusion.layout import Window
+from jaxfusion.methods.kriging.seams import Seams
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Timeline
 from jaxfusion.methods.kriging.weights import Table
@@ -15,6 +16,8 @@ from jaxfusion.trees import HIGHEST, Array, pytree
 
 _COLUMNS = 8
 """Intervals are padded to a multiple of this, so that windows share a compilation."""
+
+_Sums = tuple[jax.Array, jax.Array]
 
 
 @pytree
@@ -138,17 +141,22 @@ def at_knots(
     def product(matrices: Array, kind: Array, inputs: jax.Array) -> jax.Array:
         return jnp.dot(jnp.asarray(matrices)[kind].astype(dtype), inputs, precision=HIGHEST)
 
-    def add_tile(total: jax.Array, tile: tuple[Array, ...]) -> tuple[jax.Array, None]:
-        rows, kind, places, shares = tile
+    def add_tile(sums: _Sums, tile: tuple[Array, ...]) -> tuple[_Sums, None]:
+        (total, gaps), (rows, kind, places, shares, faces, joints, signs) = sums, tile
         inputs = columns[rows]
         for mask, fills, lacking in zip(masks, table.fills, intervals.lacking, strict=True):
             known = jnp.take(inputs, lacking, 1, mode="clip")
             whole = known.at[np.flatnonzero(mask)].set(product(fills, kind, known[~mask]))
             inputs = inputs.at[:, lacking].set(whole, mode="drop")
         outputs = product(table.weights, kind, inputs).reshape(len(places), -1)
-        return total.at[places].add(shares[:, None] * outputs), None
+        total = total.at[places].add(shares[:, None] * outputs)
+        return (total, gaps.at[joints].add(signs[:, None] * outputs[faces])), None
 
-    places, shares = tiling.shares()
-    tiles = (table.rows, table.kind, places, shares.astype(dtype))
-    total, _ = jax.lax.scan(add_tile, jnp.zeros((nodes, variables * knots * count), dtype), tiles)
-    return total.reshape(nodes, variables, -1).T
+    (places, shares), seams = tiling.shares(), Seams.of(tiling)
+    tiles = table.rows, table.kind, places, shares.astype(dtype)
+    tiles += seams.faces, seams.joints, seams.signs.astype(dtype)
+    zeros = [jnp.zeros((n, variables * knots * count), dtype) for n in (nodes, len(seams.nodes))]
+    sums, _ = jax.lax.scan(add_tile, tuple(zeros), tiles)
+    total, gaps = (x.reshape(len(x), -1, count) for x in sums)
+    deviations = jnp.asarray(table.deviations, dtype)[0].T.reshape(nodes, -1)
+    return seams.closed(total, gaps, deviations).reshape(nodes, variables, -1).T
