@@ -69,8 +69,15 @@ def product_flops(jaxpr: Any) -> float:
     return total
 
 
+def block_figures(path: Path, method: str) -> tuple[float, float]:
+    """The time and the peak memory of a first `fuse`, which compiles, and goes block by block."""
+    measured = jf.load(path)
+    seconds = timed(lambda: jf.fuse(measured, method, homogeneous="z", clean=False))[1]
+    return seconds, peak_gigabytes()
+
+
 def method_figures(path: Path, method: str) -> dict[str, float]:
-    """The first fit and the first apply compile. A quick fit is timed again."""
+    """Fit, and apply in one piece. The first calls compile, so a quick fit is timed again."""
     measured = jf.load(path)
     data = jax.device_put((measured.snapshots, measured.probes))
     model, first_fit = timed(lambda: jf.fit(measured, method, homogeneous="z"))
@@ -128,8 +135,12 @@ def compare(field: Path, script: Path | None, methods: list[str], folder: Path) 
     jf.save(jf.subsample(jf.load(field, lazy=True), RATIO, RATIO), path)
     peer = alone(scipy_seconds, script, field) if script else math.nan
     print(f"The SciPy script's fuse: {peer:.2f} s\n")
+    print("| method | by blocks, s | over SciPy | peak, GB |\n|---|---|---|---|")
+    for method in methods:
+        seconds, peak = alone(block_figures, path, method)
+        print(f"| {method} | {seconds:.1f} | {seconds / peer:.3g} | {peak:.2f} |", flush=True)
     print(
-        "| method | first run, s | fit, s | apply, s | over SciPy | apply over z + 1 | peak, GB |"
+        "\n| method | first run, s | fit, s | apply, s | over SciPy | apply over z + 1 | peak, GB |"
     )
     print("|---|---|---|---|---|---|---|")
     notes = []

@@ -14,6 +14,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 import timeit
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -28,6 +29,9 @@ import jaxfusion as jf
 RATIO = 10
 """In space and in time, as in the paper's case 6."""
 REPEATS = 10
+REST = 10
+"""Seconds. A virtual machine may hand idle memory back to its host, and is slow to get it again.
+After a rest, no program gains from the memory that the one before has just freed."""
 
 # A child's peak memory starts at its parent's, so a small process starts each command.
 METER = """
@@ -188,12 +192,19 @@ class Bench:
         def rows() -> Iterator[list[str]]:
             out = self.folder / "out.h5"
             fuse = ["-m", "jaxfusion", "fuse", source, out, "--method=diagonal", "--homogeneous=z"]
-            commands = {"`fuse`, compiling": fuse, "`fuse`": fuse}
-            commands["h5py, writing as many bytes"] = ["-c", WITH_H5PY, out, *shape]
+            write = ["-c", WITH_H5PY, out, *shape]
+            commands = {
+                "`fuse`, compiling": (REST, fuse),
+                "`fuse`": (REST, fuse),
+                "h5py, writing as many bytes": (REST, write),
+                "h5py again, with no rest": (0, write),
+            }
             if self.script:
-                commands["the SciPy script"] = ["-c", WITH_SCIPY, self.script, source, out, RATIO]
+                script = ["-c", WITH_SCIPY, self.script, source, out, RATIO]
+                commands["the SciPy script"] = REST, script
             found = {}
-            for name, command in commands.items():
+            for name, (rest, command) in commands.items():
+                time.sleep(rest)
                 with removed(out):
                     found[name] = cost_of(start(*command))
             ours = found["`fuse`"]

@@ -89,19 +89,16 @@ def report_faults(data: Path) -> None:
     for name, measured in faults(truth):
         found = jf.score(jf.fuse(measured, homogeneous="z"), truth, homogeneous="z")["u"]
         errors.append(found.nrmse)
-        print(
-            f"| {name} | {found.nrmse:.4f} | {found.nrmse / errors[0]:.3f} | {found.coverage:.1%} |",
-            flush=True,
-        )
+        ratio = found.nrmse / errors[0]
+        print(f"| {name} | {found.nrmse:.4f} | {ratio:.3f} | {found.coverage:.1%} |", flush=True)
 
 
 def report_validation(data: Path) -> None:
     channel, jet = strip(data), jf.load(data / "jet.h5")
     jet = jf.Field({"u": jet.values["u"]}, jet.times, jet.axes)
     runs = [("channel", channel, ratios, "z") for ratios in ((5, 4), (10, 10), (20, 4), (5, 20))]
-    print(
-        f"| estimate over true NRMSE | {' | '.join(jf.METHODS)} |\n|{'---|' * (1 + len(jf.METHODS))}"
-    )
+    print(f"| estimate over true NRMSE | {' | '.join(jf.METHODS)} |")
+    print("|" + "---|" * (1 + len(jf.METHODS)))
     for name, truth, ratios, axes in [*runs, ("jet", jet, (8, 6), ())]:
         measured, shares = jf.subsample(truth, *ratios), []
         for method in jf.METHODS:

@@ -53,10 +53,17 @@ class Seams:
         An estimate moves less if its deviation (node, output) is below the joint's, so that one
         at a probe stays where it is.
         """
-        for nearest, fading in zip(self.nearest.T, self.fading.T, strict=True):
-            trust = jnp.minimum(1, deviations / (deviations[self.nodes[nearest]] + 1e-6))
-            total += (fading[:, None].astype(total.dtype) * trust)[..., None] * gaps[nearest]
-        return total
+        trust = jnp.minimum(1, deviations / (deviations[self.nodes[self.nearest.T]] + 1e-6))
+        weights = self.fading.T[..., None].astype(total.dtype) * trust
+
+        def move(total: jax.Array, axis: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            for nearest, weight in zip(*axis, strict=True):
+                total += weight[..., None] * jnp.take(gaps, nearest, 0, mode="clip")
+            return total, None
+
+        # Outside a loop, XLA would gather the gaps in the order of a later transpose, and slowly.
+        by_axis = jax.tree.map(lambda x: x.reshape(-1, 2, *x.shape[1:]), (self.nearest.T, weights))
+        return jax.lax.scan(move, total, by_axis)[0]
 
 
 def _side(tiling: Tiling, axis: int, later: bool) -> tuple[np.ndarray, ...]:
@@ -66,7 +73,7 @@ def _side(tiling: Tiling, axis: int, later: bool) -> tuple[np.ndarray, ...]:
     """
     places, shares = tiling.shares()
     origins, size, wraps = np.array(tiling.origins[axis]), tiling.shape[axis], tiling.periodic[axis]
-    edges = np.append(origins, origins[0] + size if wraps else size - 1)
+    edges = np.append(origins, origins[0] + size if wraps else origins[-1] + tiling.widths[axis])
     sign = np.full(len(edges), -1 if later else 1)
     sign[[0, -1]] *= wraps and size > 1  # The grid's own edges are no seams.
     grid = np.arange(math.prod(tiling.shape)).reshape(tiling.shape)
@@ -80,7 +87,7 @@ def _side(tiling: Tiling, axis: int, later: bool) -> tuple[np.ndarray, ...]:
 
     along = (np.arange(size) - origins[0]) % size + origins[0] if wraps else np.arange(size)
     row = np.searchsorted(origins, along, side="right") - 1
-    away = abs(along - edges[row + later]) / np.maximum(np.diff(edges)[row], 1)
+    away = abs(along - edges[row + later]) / np.diff(edges)[row]
     fading = -sign[row + later] * (away > 0) * (1 - away) ** 3
     nearest = first_key + np.take(grid, edges[row + later] % size, axis)
     fading = fading[np.indices(tiling.shape)[axis]]

@@ -41,7 +41,9 @@ class Tiling:
         for axis, places in zip(rig.axes, used.T, strict=True):
             rows = np.unique(np.floor(places)).astype(int)
             spacing = int(np.median(np.diff(rows))) if len(rows) > 1 else 1
-            width = min(_in_step(usual, spacing), len(axis))
+            # A tile that went right round would have one node at both ends, and see it at one.
+            widest = (len(axis) + 1) // 2 if axis.period else len(axis)
+            width = min(_in_step(usual, spacing), widest)
             first = int(rows[0]) % width if len(rows) > 1 else 0
             if axis.period:
                 origins.append(tuple(range(first, first + len(axis), width)))

@@ -19,6 +19,9 @@ from jaxfusion.trees import storable
 
 MOST_STEPS = 20
 """An interval has at most so many steps between knots, whatever the time ratio."""
+_SPARSE_STEPS = 16
+"""It has so many if it needs more than that, since the probes' filter then takes a share."""
+_MOST_GROWTH = 1.6
 MOST_PATTERNS = 5
 _ALIKE = 0.025
 """Intervals whose lengths differ by at most this share of a period can use one pattern."""
@@ -190,13 +193,15 @@ def _knots(length: float, step: float, smooth_time: float) -> np.ndarray:
     """Knots at every step if few suffice. Otherwise they crowd where the snapshots still tell."""
     count = max(1, int(np.ceil(length / step - 0.05)))
     first = max(step, smooth_time)
-    if count <= MOST_STEPS or length <= 1.25 * MOST_STEPS * first:
-        return np.linspace(0, length, min(count, MOST_STEPS) + 1)
-    powers = np.arange(MOST_STEPS // 2)
+    if count <= MOST_STEPS:
+        return np.linspace(0, length, count + 1)
+    if length <= 1.25 * _SPARSE_STEPS * first:
+        return np.linspace(0, length, _SPARSE_STEPS + 1)
+    powers = np.arange(_SPARSE_STEPS // 2)
 
     def excess(growth: float) -> float:
         return first * (growth**powers).sum() - length / 2
 
-    growth = brentq(excess, 1, 1.45) if excess(1.45) > 0 else 1.45
+    growth = brentq(excess, 1, _MOST_GROWTH) if excess(_MOST_GROWTH) > 0 else _MOST_GROWTH
     half = np.concatenate([[0], first * np.cumsum(growth**powers)[:-1]])
     return np.concatenate([half, [length / 2], length - half[::-1]])

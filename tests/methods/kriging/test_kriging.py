@@ -66,6 +66,12 @@ def test_a_plane_beats_the_paper_with_no_seams():
     assert 0.92 < coverage(result, truth, 6) < 0.97
 
 
+def test_a_short_periodic_axis_keeps_its_measurements():
+    truth = gaussian_flow((201, 12), (4, 2))
+    error = jf.fuse(jf.subsample(truth, 4, 4), homogeneous="z").mean["u"] - truth.values["u"]
+    assert max(abs(error[::4]).max(), abs(error[:, ::4]).max()) < 0.02
+
+
 def test_a_volume():
     truth = gaussian_flow((121, 5, 5, 8), (6, 3, 3, 3))
     measured = jf.subsample(truth, 4, 4)
