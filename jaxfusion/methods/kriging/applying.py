@@ -17,7 +17,7 @@ from jaxfusion.trees import HIGHEST, Array, pytree
 _COLUMNS = 8
 """Intervals are padded to a multiple of this, so that windows share a compilation."""
 
-_Sums = tuple[jax.Array, jax.Array]
+_Sums = tuple[jax.Array, ...]
 
 
 @pytree
@@ -153,8 +153,8 @@ def at_knots(
         return (total, gaps.at[joints].add(signs[:, None] * outputs[faces])), None
 
     (places, shares), seams = tiling.shares(), Seams.of(tiling)
-    tiles = table.rows, table.kind, places, shares.astype(dtype)
-    tiles += seams.faces, seams.joints, seams.signs.astype(dtype)
+    on_seams = seams.faces, seams.joints, seams.signs.astype(dtype)
+    tiles = table.rows, table.kind, places, shares.astype(dtype), *on_seams
     zeros = [jnp.zeros((n, variables * knots * count), dtype) for n in (nodes, len(seams.nodes))]
     sums, _ = jax.lax.scan(add_tile, tuple(zeros), tiles)
     total, gaps = (x.reshape(len(x), -1, count) for x in sums)
