@@ -1,9 +1,12 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 
 # The tests are small, so nearly all their time would go on optimising what they compile.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # The commands that they start round alike.
 
 
 @pytest.fixture(scope="session", autouse=True)

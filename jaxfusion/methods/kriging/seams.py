@@ -2,7 +2,8 @@
 
 Neighbouring tiles read different measurements, so their estimates differ on the layer of nodes that
 they share. An average there alone would leave a step. So each tile is also moved by half of the
-difference, which fades towards its far side.
+difference, which fades towards its far side. Each axis is treated on its own, so some of a step may
+remain beside a node where seams cross.
 """
 
 import dataclasses

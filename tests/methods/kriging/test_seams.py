@@ -42,7 +42,7 @@ def test_a_node_that_is_known_does_not_move():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_any_tiling_keeps_a_level_field_and_shrinks_every_step(seed):
+def test_any_tiling_keeps_a_level_field_and_spreads_a_step_along_any_axis(seed):
     rng = np.random.default_rng(seed)
     axes = 1 + seed % 3
     periodic = tuple(rng.random(axes) < 0.5)
@@ -55,7 +55,7 @@ def test_any_tiling_keeps_a_level_field_and_shrinks_every_step(seed):
     tiling = Tiling(shape, periodic, origins, (10,) * axes)
     np.testing.assert_allclose(joined(tiling, np.full(len(tiling.corners), 3.0)), 3, atol=1e-5)
 
-    field = joined(tiling, rng.integers(0, 2, len(tiling.corners)))
     for axis, wraps in enumerate(periodic):
+        field = joined(tiling, tiling.corners[:, axis] // 10 % 2)
         steps = np.diff(field, axis=axis, **({"append": field.take([0], axis)} if wraps else {}))
-        assert abs(steps).max() < 0.45, "averaging alone leaves steps of a half"
+        assert 0.1 < abs(steps).max() < 0.14, "averaging alone leaves steps of a half"
