@@ -20,6 +20,8 @@ from jaxfusion.methods.base import Model, checked_data, windows
 from jaxfusion.progress import tracked
 from jaxfusion.reconstruct.devices import Estimate, Inputs, estimates
 
+_INPUT_COPIES = 4
+"""A block's input is held as it is read, on the device, and in a method's own forms."""
 _WORTH_SKIPPING = 2**20
 """Reading so many bytes for nothing costs about as much as starting another block."""
 
@@ -67,7 +69,8 @@ class Job:
             run = bracket(times, clocks.output[0], clocks.output[-1])
             spanned += (run.stop - run.start) * instant_bytes(records) // len(clocks.output)
         computed = round(self.instant_bytes * self.model._computed_for_each())
-        cut = windows(self.model, computed + spanned, 1 if self._far_apart(spanned) else None)
+        each = computed + _INPUT_COPIES * spanned
+        cut = windows(self.model, each, 1 if self._far_apart(spanned) else None)
         starts = [0, *(window.output.stop for window in cut[:-1])]
         return [Block(w, slice(start, w.output.stop)) for w, start in zip(cut, starts, strict=True)]
 

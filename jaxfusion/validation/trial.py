@@ -13,7 +13,7 @@ from jaxfusion.measurements import Measurements
 
 PHASES = 10
 """The most phases of a period at which the error is looked at."""
-_SAMPLE_BYTES = 32 * 2**20
+_SAMPLE_BYTES = 8 * 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

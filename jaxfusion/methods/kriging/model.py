@@ -60,7 +60,6 @@ class KrigingModel(Model):
     method = "kriging"
     _cleans = True
     _has_std = True
-    _block_bytes = 100 * 2**20
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.blocks import LazyRecord, Record, cut, instant_bytes
+from jaxfusion.blocks import LazyRecord, Record, aligned_empty, cut, instant_bytes
 from jaxfusion.trees import HIGHEST, Array, pytree
 
 FOLDS = 10
-_PART_BYTES = 16 * 2**20
+_PART_BYTES = 8 * 2**20
 
 _RELATIVE_PENALTIES = np.logspace(-8, 1, 37)
 """The values of λ to try, over the trace of YᵀY, so that the choice does not depend on units."""
@@ -99,30 +99,33 @@ def fit_ridge(
     """
     (count, wires), nodes = inputs.shape, outputs.shape[1]
     solve = _from_few_samples if count * (wires + nodes) < wires * nodes else _from_sums
-    ridge = solve(inputs, outputs, penalties)
-    return dataclasses.replace(ridge, factors=tuple(f.astype(dtype) for f in ridge.factors))
+    return solve(inputs, outputs, penalties, dtype)
 
 
-def _from_sums(inputs: Record, outputs: Record, penalties: np.ndarray | None) -> Ridge:
+def _from_sums(
+    inputs: Record, outputs: Record, penalties: np.ndarray | None, dtype: np.dtype
+) -> Ridge:
     origin = inputs[0]  # Sums about a sample lose no digits to a large mean.
     shifted = LazyRecord(lambda run: inputs[run] - origin, inputs.shape, np.float64)
     total = Sums.over(shifted, outputs, range(len(shifted)))
     penalty = _cross_validated(shifted, outputs, total, penalties)
     input_mean, output_mean = total.means
-    weights = np.empty((inputs.shape[1], outputs.shape[1]))
+    weights = aligned_empty((inputs.shape[1], outputs.shape[1]), dtype)
     for nodes in _node_runs(total.cross):
         products = total.at(nodes).about(input_mean, output_mean[nodes])
         weights[:, nodes] = _damped_solve(products.gram, penalty, products.cross)
     return Ridge(origin + input_mean, (weights,), output_mean, penalty)
 
 
-def _from_few_samples(inputs: Record, outputs: Record, penalties: np.ndarray | None) -> Ridge:
+def _from_few_samples(
+    inputs: Record, outputs: Record, penalties: np.ndarray | None, dtype: np.dtype
+) -> Ridge:
     """B = Yᵀ (YYᵀ + λI)⁻¹ X. Errors do not change under rotation, so Q columns stand for each."""
     (input_mean, wires), (output_mean, fields) = _centred(inputs), _centred(outputs)
     kernel = wires @ wires.T
     narrow = _root(kernel), _root(fields @ fields.T)
     penalty = _cross_validated(*narrow, Sums.over(*narrow, range(len(kernel))), penalties)
-    factors = _damped_solve(kernel, penalty, wires).T, fields
+    factors = _damped_solve(kernel, penalty, wires).T.astype(dtype), fields.astype(dtype)
     return Ridge(input_mean, factors, output_mean, penalty)
 
 

@@ -32,8 +32,8 @@ STRENGTH = 0.5
 STRONGEST = 0.9
 TOLERANCE = {"float32": 2e-2, "float64": 1e-6}
 """Of the solve, relative to b − a. The solver aims ten times lower."""
-SOLVE_BYTES = 28 * 2**20
-"""The size of a block's field. The solve holds some twenty of them."""
+SOLVE_BYTES = 36 * 2**20
+"""The size of a block. The solve holds some twenty copies of its field."""
 
 
 @pytree
