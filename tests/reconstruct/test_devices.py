@@ -4,7 +4,6 @@ import sys
 from numpy.testing import assert_allclose
 
 import jaxfusion as jf
-from jaxfusion.methods.kriging import KrigingModel
 from tests.commands import BLOCK_BYTES
 
 ON_THREE_DEVICES = f"""
@@ -30,8 +29,7 @@ assert used == {{0, 1, 2}}, used
 """
 
 
-def test_three_devices_equal_one(measured, source, monkeypatch):
-    monkeypatch.setattr(KrigingModel, "_block_bytes", BLOCK_BYTES)
+def test_three_devices_equal_one(measured, source):
     models = {
         source.with_name(method): jf.fit(measured, method) for method in ("diagonal", "kriging")
     }
