@@ -8,7 +8,7 @@ import socket
 import subprocess
 import sys
 
-BLOCK_BYTES = 40_000
+BLOCK_BYTES = 68_000
 
 
 @contextlib.contextmanager
