@@ -29,7 +29,7 @@ class Edits:
 
     def add(self, run: slice, where: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
         """Note the `values` of a block where a mask is true. Blocks come in order."""
-        instant, place = np.nonzero(where.reshape(len(where), -1))
+        instant, place = np.divmod(np.flatnonzero(where), where[0].size)
         columns = run.start + instant, place, values[where], variances[where]
         self._file.write(np.rec.fromarrays(columns, _EDIT).tobytes())
         self._stops.append(run.stop)

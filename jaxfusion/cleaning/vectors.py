@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 
 import numpy as np
-import scipy.ndimage
 
 from jaxfusion.blocks import Record, instant_bytes, walk
 from jaxfusion.cleaning.edits import Edits, mapped, selected
@@ -48,9 +47,10 @@ def mend_snapshots(
         edits, counts = Edits(record), np.zeros(3, int)
         for run, block in walk(record, _BLOCK_BYTES):
             missing = ~np.isfinite(block) & ~masked & gaps
-            flat = block[:, ~masked]
+            flat = block.reshape(len(block), -1).compress(~masked.ravel(), 1)
             blank = (flat == flat[:, :1]).all(1) & (flat.shape[1] > 1) & surroundings.rms.any()
-            blank = gaps & (blank | (missing[:, ~masked].mean(1) > 0.5))
+            lacking = np.array([np.count_nonzero(frame) for frame in missing])
+            blank = gaps & (blank | (2 * lacking > flat.shape[1]))
             lost[run] |= blank
             scaled = surroundings.scaled(block)
             scaled[blank], missing[blank] = np.nan, False
@@ -61,7 +61,7 @@ def mend_snapshots(
                 spurious |= _spurious(scaled, surroundings, least)
             scaled[spurious] = np.nan
             edits.add(run, missing | spurious, *_filled(scaled, missing | spurious, surroundings))
-            counts += missing.sum(), spurious.sum(), (~np.isnan(block[:, masked])).sum()
+            counts += [np.count_nonzero(x) for x in (missing, spurious, masked & ~np.isnan(block))]
         records[name] = edits.applied()
         if len(edits):
             variances[name] = edits.variances()
@@ -121,20 +121,16 @@ def _spurious(
     if not nearest.any():
         return found
     # Cheap and generous: only a vector far from the mean of its neighbours is looked at closely.
-    size = (1, *[3] * (scaled.ndim - 1))
     known = np.isfinite(scaled)
-    total, count = (
-        scipy.ndimage.uniform_filter(x, size)
-        for x in (np.where(known, scaled, 0), known.astype("f4"))
-    )
-    places = np.nonzero(abs(scaled * count - total) > 0.4 * least * count)
+    total, count = _box_sums(np.where(known, scaled, 0)), _box_sums(known.astype("u1"))
+    places = _places(abs(scaled * count - total) > np.float32(0.4 * least) * count)
     boxes = surroundings.around(scaled, places)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # No neighbours.
         median = np.nanmedian(boxes[:, nearest], 1)
         spread = np.nanmedian(abs(boxes[:, nearest] - median[:, None]), 1)
     found[places] = abs(boxes[:, 0] - median) > np.maximum(least, _LEAST_CONTRAST * spread)
 
-    places = np.nonzero(found)
+    places = _places(found)
     boxes = surroundings.around(np.where(found, np.nan, scaled), places)
     estimate, variance = surroundings.predict(boxes)
     usual = np.sqrt(variance * np.maximum(surroundings.roughness(boxes), 0.5))
@@ -147,12 +143,30 @@ def _filled(
     scaled: np.ndarray, wanted: np.ndarray, surroundings: Surroundings
 ) -> tuple[np.ndarray, np.ndarray]:
     """Velocities and their variances, which hold only where they are wanted."""
-    places = np.nonzero(wanted)
+    places = _places(wanted)
     estimate, variance = surroundings.predict(surroundings.around(scaled, places))
     mean, rms = surroundings.mean[places[1:]], surroundings.rms[places[1:]]
     values, variances = np.empty((2, *scaled.shape))
     values[places], variances[places] = mean + rms * estimate, rms**2 * variance
     return values, variances
+
+
+def _box_sums(frames: np.ndarray) -> np.ndarray:
+    """Sum over three nodes along each axis of space. The node at an edge counts twice."""
+    for axis in range(1, frames.ndim):
+        rows = np.moveaxis(frames, axis, 0)
+        sums = rows.copy("K")
+        sums[1:] += rows[:-1]
+        sums[:-1] += rows[1:]
+        sums[0] += rows[0]
+        sums[-1] += rows[-1]
+        frames = np.moveaxis(sums, 0, axis)
+    return frames
+
+
+def _places(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As `np.nonzero`, which is many times slower on a sparse mask of several axes."""
+    return np.unravel_index(np.flatnonzero(mask), mask.shape)
 
 
 def _findings(
