@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 
 from jaxfusion.io.locks import range_locked
+from jaxfusion.io.paging import evicting
 
 Write = Callable[[slice, Mapping[str, np.ndarray]], None]
 """Takes a run of instants, and its values by dataset name."""
@@ -40,7 +41,7 @@ class Slabs:
     @contextlib.contextmanager
     def writer(self, journal: Path, shared: bool) -> Iterator[Write]:
         """Give a function that writes a run of instants of every field, and then notes it."""
-        with self.path.open("r+b") as file, journal.open("a") as notes:
+        with self.path.open("r+b") as file, journal.open("a") as notes, evicting(file) as evict:
 
             def write(run: slice, fields: Mapping[str, np.ndarray]) -> None:
                 checksum = 0
@@ -50,6 +51,7 @@ class Slabs:
                         file.seek(start)
                         file.write(slab.data)
                         file.flush()
+                    evict(start, length)
                     checksum = _checksum(slab, checksum)
                 # The line break comes first, to part this note from one that was cut short.
                 print(f"\n{run.start} {run.stop} {checksum}", end="", file=notes, flush=True)
