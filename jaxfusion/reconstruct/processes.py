@@ -7,6 +7,7 @@ wait may last as long as a fit does, and whose heartbeat ends them all if one di
 import contextlib
 import itertools
 import json
+import math
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
@@ -34,9 +35,9 @@ class Team:
         self._store: Any = global_state.client
 
     def share(self, items: Sequence[T]) -> Sequence[T]:
-        """This process's run of the items."""
-        start, stop = (len(items) * n // self.size for n in (self.number, self.number + 1))
-        return items[start:stop]
+        """This process's run of the items. The leader's is never the shorter: it compiles less."""
+        ends = (math.ceil(len(items) * n / self.size) for n in (self.number, self.number + 1))
+        return items[slice(*ends)]
 
     def gather(self, value: Any = None) -> list[Any]:
         """Wait for all to come here, and return what each brought. Values must fit in JSON."""

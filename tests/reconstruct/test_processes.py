@@ -47,7 +47,7 @@ def test_a_death_stops_the_other_and_slurm_resumes_the_run(source, expected, out
 
     statuses, errors = run_two([*arguments, "--distributed"], environment=slurm_variables(NO_FIT=1))
     assert statuses == (0, 0), errors
-    assert "with 3 of 9 blocks to do" in errors[0]
+    assert "with 2 of 9 blocks to do" in errors[0]
     assert_allclose(jf.load(out).mean["u"], expected, atol=1e-6)
 
 
