@@ -7,6 +7,9 @@ import pytest
 # The tests are small, so nearly all their time would go on optimising what they compile.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # The commands that they start round alike.
+# XLA's older code generator compiles a third sooner. A release without it aborts on the flag.
+if jax.__version_info__ <= (0, 10, 2):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session", autouse=True)
