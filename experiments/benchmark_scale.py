@@ -217,25 +217,27 @@ class Bench:
             table("The paper's size, method `diagonal`", header, rows())
 
     def processes(self) -> None:
-        """Kriging with a saved model: one process on one core, and two on a core each."""
+        """Kriging with a saved model: one process on one core, and two on a core each, in turn."""
         cores, out = sorted(os.sched_getaffinity(0)), self.folder / "out.h5"
         fuse = "-m", "jaxfusion", "fuse", self.measurements(REPEATS), out
         fuse += "--model", self.kriging_model()
 
-        def seconds(count: int, *flags: str) -> float:
+        def seconds(count: int) -> float:
             with socket.create_server(("127.0.0.1", 0)) as listener:
                 address = f"127.0.0.1:{listener.getsockname()[1]}"
             team = [f"--coordinator={address}", f"--processes={count}"]
             places = [[*team, f"--process={k}"] for k in range(count)] if count > 1 else [[]]
+            time.sleep(REST)
             with removed(out):
-                started = [start(*fuse, *flags, *x, core=cores[k]) for k, x in enumerate(places)]
+                started = [start(*fuse, *x, core=cores[k]) for k, x in enumerate(places)]
                 return max(cost_of(process).seconds for process in started)
 
         def rows() -> Iterator[list[str]]:
-            one, two = seconds(1), seconds(2)
-            yield [f"{REPEATS}×", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}"]
+            for run in range(1, 4):
+                one, two = seconds(1), seconds(2)
+                yield [str(run), f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}"]
 
-        header = ["length", "one process", "two processes", "speed-up"]
+        header = ["run", "one process", "two processes", "speed-up"]
         table("Processes, method `kriging` with a saved model", header, rows())
 
     def batch(self) -> None:
