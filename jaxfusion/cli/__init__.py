@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
-from jaxfusion.cli.allocator import recycle_buffers
 from jaxfusion.cli.caching import compilation_cached
 from jaxfusion.errors import FusionWarning, InputError
 
@@ -29,7 +28,6 @@ _COMMANDS = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for bad input, and 1 for any other failure."""
     options = _parser().parse_args(arguments)
-    recycle_buffers()
     with warnings.catch_warnings():
         warnings.simplefilter("default", FusionWarning)
         warnings.showwarning = _show_warning
