@@ -135,7 +135,9 @@ def _with_clocks(model: Any, clocks: Clocks) -> Any:
     return dataclasses.replace(model, _setup=dataclasses.replace(model._setup, clocks=clocks))
 
 
-_NO_CLOCKS = Clocks(np.empty(0), np.empty(0), np.empty(0))
+def without_clocks(model: Model) -> Model:
+    """Clocks are static, so a program that was handed them would be compiled for each record."""
+    return _with_clocks(model, Clocks(np.empty(0), np.empty(0), np.empty(0)))
 
 
 def estimate(
@@ -146,7 +148,7 @@ def estimate(
     std: bool = True,
 ) -> tuple[Arrays, Arrays]:
     """Run a model, compiled once for all the records and windows of one shape."""
-    return _compiled(_with_clocks(model, _NO_CLOCKS), snapshots, probes, plan, std)
+    return _compiled(without_clocks(model), snapshots, probes, plan, std)
 
 
 @functools.partial(jax.jit, static_argnames="std")

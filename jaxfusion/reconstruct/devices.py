@@ -4,16 +4,18 @@ Blocks carry their own halos, so devices never exchange data. Each holds a copy 
 a group of blocks is one array that is sharded along a new first axis, a block to a device.
 """
 
+import collections
 import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfusion.methods.base import Arrays, Model, estimate
+from jaxfusion.methods.base import Arrays, Model, estimate, without_clocks
 
 T = TypeVar("T")
 Inputs = tuple[dict[str, Any], dict[str, Any], Any]
@@ -26,11 +28,14 @@ _WHOLE, _BY_BLOCK = PartitionSpec(), PartitionSpec("block")
 def estimates(
     model: Model, blocks: Iterable[tuple[T, Inputs]], std: bool
 ) -> Iterator[tuple[T, Estimate]]:
-    """Yield each block's tag with its mean and standard deviation, in any order."""
+    """Yield each block's tag with its mean and standard deviation, in any order.
+
+    The arrays last only until the next are asked for.
+    """
     devices = jax.local_devices()
     if len(devices) == 1 or jax.default_device.value is not None:
         model = jax.device_put(model, may_alias=True)
-        groups = ([(tag, estimate(model, *inputs, std))] for tag, inputs in blocks)
+        groups = _in_turn(model, blocks, std)
     else:
         mesh = Mesh(devices, ("block",))
         model = jax.device_put(model, NamedSharding(mesh, _WHOLE), may_alias=True)
@@ -43,6 +48,30 @@ def estimates(
         started = group
         jax.block_until_ready([result for _, result in started])
     yield from started
+
+
+def _in_turn(
+    model: Model, blocks: Iterable[tuple[T, Inputs]], std: bool
+) -> Iterator[list[tuple[T, Estimate]]]:
+    """Compute each block into the memory of the last but one.
+
+    On a CPU, faulting in new memory takes about as long as the splines take to fill it.
+    """
+    model = without_clocks(model)
+    results: collections.deque[Estimate] = collections.deque()
+    for tag, inputs in blocks:
+        if len(results) == 2:
+            spare = results.popleft()
+        else:
+            shapes = jax.eval_shape(functools.partial(estimate, std=std), model, *inputs)
+            spare = jax.tree.map(jnp.empty_like, shapes)
+        results.append(_into(spare, model, inputs, std))
+        yield [(tag, results[-1])]
+
+
+@functools.partial(jax.jit, static_argnames="std", donate_argnames="spare", keep_unused=True)
+def _into(spare: Estimate, model: Model, inputs: Inputs, std: bool) -> Estimate:
+    return estimate(model, *inputs, std)
 
 
 def _alike(blocks: Iterable[tuple[T, Inputs]], size: int) -> Iterator[list[tuple[T, Inputs]]]:

@@ -4,6 +4,7 @@ import sys
 from numpy.testing import assert_allclose
 
 import jaxfusion as jf
+from jaxfusion.reconstruct.devices import estimates
 from tests.commands import BLOCK_BYTES
 
 ON_THREE_DEVICES = f"""
@@ -40,3 +41,16 @@ def test_three_devices_equal_one(measured, source):
         whole, sharded = model(measured.snapshots, measured.probes), jf.load(f"{path}.fused")
         assert_allclose(sharded.mean["u"], whole.mean["u"], atol=2e-6)
     assert_allclose(sharded.std["u"], whole.std["u"], atol=1e-6)
+
+
+def test_one_device_computes_every_block_into_two_buffers(measured):
+    model = jf.fit(measured, "time")
+    plan = model._plan(model._setup.clocks.whole)
+    blocks = [(gain, ({"u": gain * measured.snapshots["u"]}, {}, plan)) for gain in range(1, 6)]
+    expected, places, means = model(measured.snapshots).mean["u"], set(), []
+    for gain, (mean, _) in estimates(model, blocks, std=False):
+        assert_allclose(mean["u"], gain * expected, atol=2e-5)
+        places.add(mean["u"].unsafe_buffer_pointer())
+        means.append(mean["u"])
+    assert len(places) == 2
+    assert [mean.is_deleted() for mean in means] == [True, True, True, False, False]
