@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfusion.errors import InputError
+from jaxfusion.heap import trim_heap
 from jaxfusion.kernels import Kernel
 from jaxfusion.layout import Clocks, Window
 from jaxfusion.measurements import Measurements
@@ -84,6 +85,7 @@ class KrigingModel(Model):
         priors = learn_priors(examples, masks, motions, kernel, smooth)
         drifts = np.array([drift for drift, _ in motions])
         del examples, find_drift  # The weights need the room.
+        trim_heap()
         learned = cls(
             setup,
             grid,
