@@ -166,8 +166,9 @@ class Bench:
                         found["score"] = jaxfusion("score", out, truth, z)
                         with removed(self.folder / "out.png") as picture:
                             found["plot"] = jaxfusion("plot", out, picture)
-            flags = "--method", "diagonal", z
-            found["validate --method diagonal"] = jaxfusion("validate", measured, *flags)
+            for method in sorted({"diagonal", "kriging"} & set(self.methods)):
+                flags = "--method", method, z
+                found[f"validate --method {method}"] = jaxfusion("validate", measured, *flags)
             return found
 
         def rows() -> Iterator[list[str]]:

@@ -119,6 +119,10 @@ class Model(abc.ABC):
         """The same model, for a record with other times."""
         return _with_clocks(self, clocks)
 
+    def _unsolved(self) -> Self:
+        """Without what `_retimed` can work out again. It must be retimed before it is used."""
+        return self
+
     def _inputs(self) -> tuple[list[str], list[str]]:
         """The variables whose snapshots are read, and those whose probes are."""
         return self._setup.rig.variables, self._setup.rig.probed

@@ -11,6 +11,7 @@ from jaxfusion import cleaning
 from jaxfusion.errors import InputError, naming, warn
 from jaxfusion.fields import Field
 from jaxfusion.grid import axis_numbers
+from jaxfusion.layout import Clocks
 from jaxfusion.measurements import Measurements, check_is_measurements
 from jaxfusion.methods import DEFAULT_METHOD
 from jaxfusion.metrics.error import Region, region_masks
@@ -65,9 +66,17 @@ def validate(
             Field(measured.snapshots, measured.snapshot_times, measured.axes), region or {}
         )[1]
         trial = Trial.of(measured)
-    model = fit(trial.thinned, method, homogeneous=names, times=trial.clock, **options)
+    # Kriging holds weights for every kind of gap that has output. With no probes, it also takes
+    # its time step from the output.
+    times = trial.times if method == "kriging" and measured.probes else trial.clock
+    model = fit(trial.thinned, method, homogeneous=names, times=times, **options)
     held = fuse(trial.thinned, model, times=trial.times, clean=False)
-    real = fuse(measured, model, times=trial.typical_times(), clean=False).std if held.std else {}
+    real = {}
+    if held.std:
+        times = trial.typical_times()
+        model = model._unsolved()  # Two sets of weights at once would double the memory.
+        model = model._retimed(Clocks.of(measured.snapshot_times, measured.probe_times, times))
+        real = fuse(measured, model, times=times, clean=False).std
 
     results = {}
     imaged, probed = model._inputs()

@@ -127,6 +127,9 @@ class KrigingModel(Model):
         probe_filter = tables.pop() if taps else None
         return dataclasses.replace(model, tables=tuple(tables), filter=probe_filter)
 
+    def _unsolved(self) -> Self:
+        return dataclasses.replace(self, tables=(), filter=None)
+
     @functools.cached_property
     def _timeline(self) -> Timeline:
         return _timeline(self._setup.clocks, self.period, bool(self._setup.rig.probed))
