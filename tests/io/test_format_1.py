@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import chex
 import numpy as np
 import pytest
 
@@ -19,14 +20,29 @@ def test_the_field_and_its_measurements():
     assert measured.probe_names == ("left", "middle", "right")
 
 
+LINE = [
+    "space",
+    "time",
+    "lse",
+    "lse-swapped",
+    "diagonal",
+    "structured",
+    "kriging",
+    "kriging-filter",
+]
+PLANE = ["space", "time", "lse", "diagonal", "structured", "kriging"]
+"""These have two space axes, and the variables w, u and v in that order. v has no probes."""
+
+
 @pytest.mark.parametrize(
-    "name",
-    ["space", "time", "lse", "lse-swapped", "diagonal", "structured", "kriging", "kriging-filter"],
+    ("folder", "name"), [*(("", name) for name in LINE), *(("plane", name) for name in PLANE)]
 )
-def test_a_model_gives_the_reconstruction_that_it_gave(name):
-    model, stored = (jf.load(FOLDER / f"{kind}-{name}.h5") for kind in ("model", "reconstruction"))
-    result = jf.fuse(jf.load(FOLDER / "measurements.h5"), model, times=stored.times)
+def test_a_model_gives_the_reconstruction_that_it_gave(folder, name):
+    model, stored, measured = (
+        jf.load(FOLDER / folder / f"{stem}.h5")
+        for stem in (f"model-{name}", f"reconstruction-{name}", "measurements")
+    )
+    result = jf.fuse(measured, model, times=stored.times, clean=False)
     assert stored.attributes["method"] == model.method == name.partition("-")[0]
-    np.testing.assert_allclose(result.mean["u"], stored.mean["u"], atol=2e-3)
-    for variable in result.std.keys() | stored.std.keys():
-        np.testing.assert_allclose(result.std[variable], stored.std[variable], atol=1e-4)
+    chex.assert_trees_all_close(result.mean, stored.mean, atol=2e-3)
+    chex.assert_trees_all_close(result.std, stored.std, atol=1e-4)
