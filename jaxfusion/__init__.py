@@ -1,23 +1,23 @@
 """Fuse snapshots and probes into a flow resolved in space and time."""
 
+from jaxfusion._support.errors import FusionWarning, InputError
+from jaxfusion._support.pytrees import pytree, static
 from jaxfusion.checking import compare_solvers
 from jaxfusion.cleaning import clean
 from jaxfusion.cost import Cost, Term, fusion_cost
-from jaxfusion.errors import FusionWarning, InputError
-from jaxfusion.fields import Field, Reconstruction
-from jaxfusion.grid import Axis
+from jaxfusion.data.axes import Axis
+from jaxfusion.data.fields import Field, Reconstruction
+from jaxfusion.data.measurements import Measurements, subsample
+from jaxfusion.data.samples import sample_path
 from jaxfusion.io.files import load, save
-from jaxfusion.io.lab.importing import read_lab_files
-from jaxfusion.io.lab.labelled import from_xarray
+from jaxfusion.lab.importing import read_lab_files
+from jaxfusion.lab.labelled import from_xarray
 from jaxfusion.learning import learn
-from jaxfusion.measurements import Measurements, subsample
 from jaxfusion.methods import METHOD_NAMES as METHODS
 from jaxfusion.methods.base import Model, Schedule
 from jaxfusion.metrics import score
-from jaxfusion.reconstruct import fit, fuse, fuse_to_file
-from jaxfusion.sample import sample_path
+from jaxfusion.pipeline import fit, fuse, fuse_to_file
 from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
-from jaxfusion.trees import pytree, static
 from jaxfusion.validation import validate
 
 __all__ = [

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.covariances import Covariance
 from jaxfusion.covariances.checks import require_finite
 from jaxfusion.covariances.dense import as_covariance, check_covariance
-from jaxfusion.errors import InputError, naming
 from jaxfusion.operators.base import Identity, LinearOperator, Shape
-from jaxfusion.trees import Array, pytree, static
 
 
 @pytree

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfusion.trees import HIGHEST, Array, pytree
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree
 
 __all__ = ["GaussianSum", "Kernel"]
 

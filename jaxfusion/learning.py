@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxfusion._support.errors import InputError, warn
 from jaxfusion.covariances.base import floating
 from jaxfusion.covariances.checks import require_finite
 from jaxfusion.covariances.dense import as_covariance, check_covariance
-from jaxfusion.errors import InputError, warn
 from jaxfusion.solvers import descent
 from jaxfusion.solvers.descent import Descent
 
@@ -56,7 +56,12 @@ def learn(
             raise InputError(f"the samples have shape {draws.shape}. Give (count, *shape).")
         check_covariance(covariance, draws.shape[1:])
     found = descend(
-        _Surprise(build), params, samples, optimizer, max_steps=max_steps, tolerance=tolerance
+        _NegativeLogLikelihood(build),
+        params,
+        samples,
+        optimizer,
+        max_steps=max_steps,
+        tolerance=tolerance,
     )
     if not isinstance(found.converged, jax.core.Tracer) and not found.converged:
         warn(
@@ -67,7 +72,7 @@ def learn(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Surprise:
+class _NegativeLogLikelihood:
     """The negative log-likelihood of a value. It equals another with the same `build`."""
 
     build: Callable[[Any], Any]

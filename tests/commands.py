@@ -61,8 +61,8 @@ def stopping_after(compute, count, stop):
 def _main():
     from jaxfusion.cli import main
     from jaxfusion.methods.base import Model
-    from jaxfusion.reconstruct import request
-    from jaxfusion.reconstruct.job import Job
+    from jaxfusion.pipeline import request
+    from jaxfusion.pipeline.job import Job
 
     Model._block_bytes = BLOCK_BYTES
     if count := os.environ.get("KILL_AFTER"):

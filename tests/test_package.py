@@ -20,7 +20,7 @@ def test_imports_run_one_way():
     rank = {name: number for number, row in enumerate(rows) for name in row}
     for path in PACKAGE.rglob("*.py"):
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own[0] != "_" else ():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own[:2] != "__" else ():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxfusion"):
                 used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert all(name == own or rank[name] < rank[own] for name in used), (path, used)

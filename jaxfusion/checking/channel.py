@@ -8,12 +8,12 @@ from numpy.typing import DTypeLike
 
 from jaxfusion.cost import Cost, fusion_cost
 from jaxfusion.covariances import Diagonal
-from jaxfusion.fields import Field
+from jaxfusion.data.fields import Field
+from jaxfusion.data.measurements import subsample
+from jaxfusion.data.samples import sample_path
 from jaxfusion.io.files import load_as
-from jaxfusion.measurements import subsample
 from jaxfusion.methods.diagonal import DiagonalModel
-from jaxfusion.reconstruct import fit, fuse
-from jaxfusion.sample import sample_path
+from jaxfusion.pipeline import fit, fuse
 
 SPACE_RATIO, TIME_RATIO = 5, 10
 

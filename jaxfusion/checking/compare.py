@@ -6,8 +6,8 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
+from jaxfusion._support.errors import InputError
 from jaxfusion.cost import Cost
-from jaxfusion.errors import InputError
 from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
 
 ALLOWED = {"float32": 1e-3, "float64": 1e-6}

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.cost import Cost, fusion_cost
 from jaxfusion.covariances import (
     Banded,
@@ -21,7 +22,6 @@ from jaxfusion.covariances import (
     Spectral,
 )
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import Array, pytree
 
 ROWS, COLUMNS = 8, 12
 SIZE = ROWS * COLUMNS

@@ -10,14 +10,14 @@ import dataclasses
 
 import numpy as np
 
-from jaxfusion.blocks import Record
 from jaxfusion.cleaning.edits import mapped
 from jaxfusion.cleaning.regression import FEWEST_PAIRS, Regression, credible
 from jaxfusion.cleaning.report import Finding, listed
-from jaxfusion.grid import ON_TICK, typical_step
-from jaxfusion.measurements import Measurements
+from jaxfusion.data.axes import ON_TICK, typical_step
+from jaxfusion.data.blocks import Record
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.operators.readings import paired_readings, weighted
 from jaxfusion.operators.sampling import resampling
-from jaxfusion.readings import paired_readings, weighted
 
 _MOST_PAIRS = 400
 _SEARCHED_PERIODS = 20
@@ -30,19 +30,19 @@ _LEAST_DELAY = 0.1
 class Pairs:
     """One variable's snapshots at its probes (instant, probe), and the probes' sample there."""
 
-    imaged: np.ndarray
+    in_snapshots: np.ndarray
     index: np.ndarray
     probes: Record
 
     @classmethod
     def of(cls, measured: Measurements, name: str) -> "Pairs":
-        times, imaged, _ = paired_readings(measured, name, _MOST_PAIRS)
+        times, in_snapshots, _ = paired_readings(measured, name, _MOST_PAIRS)
         index = np.interp(times, measured.probe_times, np.arange(len(measured.probe_times)))
-        return cls(imaged, index, measured.probes[name])
+        return cls(in_snapshots, index, measured.probes[name])
 
     def delayed(self, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The wires (instant, probe) so many samples later, and their change in one sample."""
-        values = np.empty((3, *self.imaged.shape))
+        values = np.empty((3, *self.in_snapshots.shape))
         for row, index in enumerate(self.index):
             wanted = index + delays + np.array([[0], [-1], [1]])
             first = int(np.clip(wanted.min() - 3, 0, max(0, self.probes.shape[0] - 8)))
@@ -57,14 +57,14 @@ def common_delay(measured: Measurements, pairs: list[Pairs]) -> int:
     reach = int(min(_SEARCHED_PERIODS * ratio, len(measured.probe_times) / 3, _MOST_LAGS))
     total, count = np.zeros((2, 2 * reach + 1))
     for own in pairs:
-        wires = np.flatnonzero(np.isfinite(own.imaged).any(0))
+        wires = np.flatnonzero(np.isfinite(own.in_snapshots).any(0))
         wires = wires[:: 1 + len(wires) // 48]
         sums = np.zeros((6, 2 * reach + 1, len(wires)))
-        centre = np.nanmean(own.imaged[:, wires], 0)
+        centre = np.nanmean(own.in_snapshots[:, wires], 0)
         for row in range(0, len(own.index), 1 + len(own.index) // 100):
             start = round(own.index[row]) - reach
             y = np.asarray(own.probes[max(0, start) : start + 2 * reach + 1])[:, wires] - centre
-            x = own.imaged[row, wires] - centre
+            x = own.in_snapshots[row, wires] - centre
             both = np.isfinite(x + y)
             x, y = np.where(both, x, 0), np.where(both, y, 0)
             sums[:, max(0, -start) :][:, : len(y)] += both, x, y, x * x, y * y, x * y
@@ -93,7 +93,7 @@ def align(
     findings = []
     if delay:
         for _ in range(8):
-            fit = Regression.of(pairs.imaged, *pairs.delayed(delays))
+            fit = Regression.of(pairs.in_snapshots, *pairs.delayed(delays))
             # A step may not outrun the linearisation, which holds while the wire changes little.
             steps = np.clip(
                 fit.slopes[1] / np.maximum(fit.slopes[0], 0.5), -fit.patience, fit.patience
@@ -112,7 +112,7 @@ def align(
 
     gains, offsets = np.ones(len(delays)), np.zeros(len(delays))
     if calibration:
-        fit = Regression.of(pairs.imaged, pairs.delayed(delays)[0])
+        fit = Regression.of(pairs.in_snapshots, pairs.delayed(delays)[0])
         agrees = np.where(fit.correlation > 0.5, 1, np.nan)
         gains += credible(fit.slopes[0] - 1, fit.errors[0] * agrees, 0.01)
         shifts = credible(fit.bias / fit.rms, fit.errors[0] * agrees, 0.01) * fit.rms

@@ -8,13 +8,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxfusion.blocks import Record, cut, instant_bytes, walk, with_halo
 from jaxfusion.cleaning.edits import Edits, mapped
 from jaxfusion.cleaning.report import Finding, listed
-from jaxfusion.grid import typical_step
-from jaxfusion.layout import paused, probe_nodes
-from jaxfusion.measurements import Measurements
-from jaxfusion.readings import snapshots_at_probes
+from jaxfusion.data.axes import typical_step
+from jaxfusion.data.blocks import Record, cut, instant_bytes, walk, with_halo
+from jaxfusion.data.geometry import paused, probe_nodes
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.operators.readings import snapshots_at_probes
 
 _NEIGHBOURS = 8
 _LEAST_SHARE = 0.3
@@ -73,10 +73,10 @@ def _fill(measured: Measurements, name: str, live: np.ndarray, gappy: np.ndarray
             instants = np.flatnonzero((index >= wide.start) & (index < wide.stop))
             at = (index[instants] - wide.start).astype(int)
             instants, at = (x[missing[at].any(1)] for x in (instants, at))
-            imaged = snapshots_at_probes(measured, name, instants)
+            in_snapshots = snapshots_at_probes(measured, name, instants)
             for wire in np.flatnonzero(missing.any(0)):
                 own = block[:, wire].copy()
-                own[at] = np.where(missing[at, wire], imaged[:, wire], own[at])
+                own[at] = np.where(missing[at, wire], in_snapshots[:, wire], own[at])
                 values[:, wire], variances[:, wire] = guides[wire].fill(block, own)
         inner = slice(run.start - wide.start, run.stop - wide.start)
         edits.add(run, missing[inner], values[inner], variances[inner])

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxfusion.blocks import LazyRecord, Record, with_halo
+from jaxfusion.data.blocks import LazyRecord, Record, with_halo
 
 _EDIT = np.dtype([("instant", "i8"), ("place", "i4"), ("value", "f8"), ("variance", "f4")])
 

@@ -23,8 +23,8 @@ class Regression:
     patience: np.ndarray
 
     @classmethod
-    def of(cls, imaged: np.ndarray, *regressors: np.ndarray) -> "Regression":
-        values = np.stack([imaged, *regressors])
+    def of(cls, in_snapshots: np.ndarray, *regressors: np.ndarray) -> "Regression":
+        values = np.stack([in_snapshots, *regressors])
         known = np.isfinite(values).all(0)
         count = known.sum(0)
         values = np.where(known, values, 0)

@@ -5,8 +5,8 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from jaxfusion.cleaning.doubt import Doubt
-from jaxfusion.measurements import Measurements, probe_label
+from jaxfusion.cleaning.imputation import ImputationVariance
+from jaxfusion.data.measurements import Measurements, probe_label
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,9 @@ class Report:
     """The corrections that `clean` made. It is false if there were none."""
 
     findings: tuple[Finding, ...] = ()
-    _doubt: Doubt = dataclasses.field(default_factory=Doubt, repr=False, compare=False)
+    _doubt: ImputationVariance = dataclasses.field(
+        default_factory=ImputationVariance, repr=False, compare=False
+    )
 
     def __bool__(self) -> bool:
         return bool(self.findings)

@@ -5,17 +5,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxfusion.blocks import LazyRecord, Record
+from jaxfusion._support.errors import InputError, naming
 from jaxfusion.cleaning.alignment import Pairs, align, common_delay
-from jaxfusion.cleaning.doubt import Doubt
 from jaxfusion.cleaning.dropouts import fill_dropouts
+from jaxfusion.cleaning.imputation import ImputationVariance
 from jaxfusion.cleaning.report import Finding, Report
 from jaxfusion.cleaning.stuck import unstick
 from jaxfusion.cleaning.vectors import mend_snapshots
-from jaxfusion.errors import InputError, naming
-from jaxfusion.grid import typical_step
-from jaxfusion.layout import Rig
-from jaxfusion.measurements import Measurements, check_is_measurements
+from jaxfusion.data.axes import typical_step
+from jaxfusion.data.blocks import LazyRecord, Record
+from jaxfusion.data.geometry import Rig
+from jaxfusion.data.measurements import Measurements, check_is_measurements
 
 STEPS = ("outliers", "gaps", "stuck", "delay", "calibration")
 
@@ -44,7 +44,7 @@ def clean(measured: Measurements, *, skip: str | Iterable[str] = ()) -> tuple[Me
             mended, more, in_probes = _mend_probes(mended, steps)
             findings += more
         mended = dataclasses.replace(mended, probes=_kept_as(measured.probes, mended.probes))
-    return mended, Report(tuple(findings), Doubt(in_snapshots, in_probes))
+    return mended, Report(tuple(findings), ImputationVariance(in_snapshots, in_probes))
 
 
 def _mend_probes(
@@ -54,8 +54,10 @@ def _mend_probes(
     findings: list[Finding] = []
     pairs = {name: Pairs.of(measured, name) for name in rig.probed}
     for name in rig.probed if "stuck" in steps else ():
-        imaged = pairs[name].imaged
-        freed, found = unstick(measured, name, (imaged == imaged[:1]).all(0) & (len(imaged) > 1))
+        in_snapshots = pairs[name].in_snapshots
+        freed, found = unstick(
+            measured, name, (in_snapshots == in_snapshots[:1]).all(0) & (len(in_snapshots) > 1)
+        )
         measured, pairs[name] = (
             _with_probes(measured, name, freed),
             dataclasses.replace(pairs[name], probes=freed),

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.ndimage
 
-from jaxfusion.blocks import Record, instant_bytes, walk
 from jaxfusion.cleaning.edits import mapped
 from jaxfusion.cleaning.report import Finding, listed
-from jaxfusion.measurements import Measurements
+from jaxfusion.data.blocks import Record, instant_bytes, walk
+from jaxfusion.data.measurements import Measurements
 
 _SHORTEST = 12
 """A converter's steps repeat a value too. A stuck run is at least this long, and this many times

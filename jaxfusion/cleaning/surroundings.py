@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.ndimage
 
-from jaxfusion.grid import Axis
+from jaxfusion.data.axes import Axis
 
 _MOST_PATCHES = 40_000
 _RARELY_SEEN = 0.1

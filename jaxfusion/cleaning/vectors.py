@@ -5,12 +5,12 @@ import warnings
 
 import numpy as np
 
-from jaxfusion.blocks import Record, instant_bytes, walk
+from jaxfusion._support.errors import InputError
 from jaxfusion.cleaning.edits import Edits, mapped, selected
 from jaxfusion.cleaning.report import Finding
 from jaxfusion.cleaning.surroundings import Surroundings
-from jaxfusion.errors import InputError
-from jaxfusion.measurements import Measurements
+from jaxfusion.data.blocks import Record, instant_bytes, walk
+from jaxfusion.data.measurements import Measurements
 
 _SAMPLE_BYTES = 24 * 2**20
 _BLOCK_BYTES = 4 * 2**20

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from jaxfusion._support.errors import FusionWarning, InputError
 from jaxfusion.cli.caching import compilation_cached
-from jaxfusion.errors import FusionWarning, InputError
 
 _COMMANDS = {
     "demo": "demo",

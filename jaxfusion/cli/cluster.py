@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxfusion._support.errors import InputError
 from jaxfusion.cli.options import whole_number
-from jaxfusion.errors import InputError
 
 _SILENCE = 20
 """A process that has not been heard from for so many seconds is dead, and the others stop."""

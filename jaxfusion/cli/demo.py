@@ -4,17 +4,17 @@ import argparse
 from pathlib import Path
 
 from jaxfusion import plots
+from jaxfusion._support.errors import InputError, warn
 from jaxfusion.cli.options import add_overwrite
 from jaxfusion.cli.score import describe
-from jaxfusion.errors import InputError, warn
+from jaxfusion.data.measurements import subsample
+from jaxfusion.data.samples import sample_path
 from jaxfusion.io.atomic import check_output, write_failure
 from jaxfusion.io.files import load, save
-from jaxfusion.measurements import subsample
 from jaxfusion.methods import DEFAULT_METHOD
 from jaxfusion.metrics import score
+from jaxfusion.pipeline import fuse
 from jaxfusion.plots.canvas import save_figure
-from jaxfusion.reconstruct import fuse
-from jaxfusion.sample import sample_path
 
 _SPACE_RATIO, _TIME_RATIO = 5, 10
 _FILES = ("truth.h5", "measurements.h5", "fused.h5", "comparison.png")

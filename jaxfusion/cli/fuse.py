@@ -7,18 +7,18 @@ import argparse
 
 import numpy as np
 
+from jaxfusion._support.errors import InputError
 from jaxfusion.cleaning import STEPS
 from jaxfusion.cli.cluster import add_cluster, join_cluster
 from jaxfusion.cli.options import add_clean, add_homogeneous, add_overwrite, interval, whole_number
-from jaxfusion.errors import InputError
-from jaxfusion.grid import subdivided
+from jaxfusion.data.axes import subdivided
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import check_output
 from jaxfusion.io.files import load_as
-from jaxfusion.measurements import Measurements
 from jaxfusion.methods import DEFAULT_METHOD, METHODS
 from jaxfusion.methods.base import Model
-from jaxfusion.reconstruct import fuse_to_file
-from jaxfusion.reconstruct.processes import together
+from jaxfusion.pipeline import fuse_to_file
+from jaxfusion.pipeline.processes import together
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

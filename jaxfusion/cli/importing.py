@@ -12,8 +12,8 @@ from jaxfusion.cli.info import describe
 from jaxfusion.cli.options import add_overwrite
 from jaxfusion.io.atomic import check_output
 from jaxfusion.io.files import save
-from jaxfusion.io.lab.importing import read_lab_files
-from jaxfusion.io.lab.snapshots.numbering import list_files
+from jaxfusion.lab.importing import read_lab_files
+from jaxfusion.lab.snapshots.numbering import list_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.fields import Field, Reconstruction, as_field
-from jaxfusion.grid import ON_NODE, Axis, evened, typical_step
+from jaxfusion.data.axes import ON_NODE, Axis, evened, typical_step
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.fields import Field, Reconstruction, as_field
+from jaxfusion.data.geometry import Rig
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.files import load
-from jaxfusion.layout import Rig
-from jaxfusion.measurements import Measurements
 from jaxfusion.methods.base import Model
 
 _BLOCK_BYTES = 2**20

@@ -3,12 +3,12 @@
 import argparse
 
 from jaxfusion import plots
+from jaxfusion._support.errors import naming
 from jaxfusion.cli.options import add_overwrite
-from jaxfusion.errors import naming
-from jaxfusion.fields import Field, Reconstruction
+from jaxfusion.data.fields import Field, Reconstruction
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import check_output
 from jaxfusion.io.files import load_as
-from jaxfusion.measurements import Measurements
 from jaxfusion.plots.canvas import save_figure
 
 

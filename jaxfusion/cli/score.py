@@ -3,7 +3,7 @@
 import argparse
 
 from jaxfusion.cli.options import add_homogeneous, add_json, add_region, print_json, region_of
-from jaxfusion.fields import Field, Reconstruction
+from jaxfusion.data.fields import Field, Reconstruction
 from jaxfusion.io.files import load_as
 from jaxfusion.metrics import Score, score
 

@@ -3,10 +3,10 @@
 import argparse
 
 from jaxfusion.cli.options import add_overwrite, whole_number
-from jaxfusion.fields import Field, Reconstruction
+from jaxfusion.data.fields import Field, Reconstruction
+from jaxfusion.data.measurements import subsample
 from jaxfusion.io.atomic import check_output
 from jaxfusion.io.files import load_as, save
-from jaxfusion.measurements import subsample
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 
+from jaxfusion._support.progress import showing_progress
 from jaxfusion.cli.options import (
     add_clean,
     add_homogeneous,
@@ -10,10 +11,9 @@ from jaxfusion.cli.options import (
     print_json,
     region_of,
 )
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.files import load_as
-from jaxfusion.measurements import Measurements
 from jaxfusion.methods import DEFAULT_METHOD, METHODS
-from jaxfusion.progress import showing_progress
 from jaxfusion.validation import validate
 
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.covariances.base import Covariance, floating
 from jaxfusion.covariances.checks import require_finite
-from jaxfusion.errors import InputError
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import Array, pytree
 
 
 @pytree

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import HIGHEST
 from jaxfusion.covariances.checks import require_definite
-from jaxfusion.errors import InputError
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import HIGHEST
 
 LARGEST_CHECKED = 2048
 """The default check builds the dense matrix, so it passes over a covariance of more points."""

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from jaxfusion.errors import InputError
+from jaxfusion._support.errors import InputError
 from jaxfusion.operators.base import Shape
 
 

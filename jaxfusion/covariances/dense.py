@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree
 from jaxfusion.covariances.base import Covariance, floating
 from jaxfusion.covariances.checks import require_definite
-from jaxfusion.errors import InputError, naming
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import HIGHEST, Array, pytree
 
 
 @pytree

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.covariances.base import Covariance, floating
 from jaxfusion.covariances.checks import require_broadcast, require_positive
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import Array, pytree
 
 
 @pytree

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.covariances.base import Covariance
 from jaxfusion.covariances.dense import as_covariance, check_covariance
-from jaxfusion.errors import InputError, naming
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import Array, pytree
 
 
 @pytree

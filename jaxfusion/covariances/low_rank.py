@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree
 from jaxfusion.covariances.base import Covariance, floating
 from jaxfusion.covariances.checks import require_broadcast, require_finite, require_positive
-from jaxfusion.errors import InputError
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import HIGHEST, Array, pytree
 
 
 @pytree

@@ -2,12 +2,12 @@
 
 import jax
 
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.covariances.base import Covariance
 from jaxfusion.covariances.checks import require_broadcast
 from jaxfusion.covariances.dense import as_covariance, check_covariance
 from jaxfusion.covariances.diagonal import Diagonal
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import Array, pytree
 
 
 @pytree

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.covariances.base import Covariance, floating
 from jaxfusion.covariances.checks import require_positive
-from jaxfusion.errors import InputError
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import Array, pytree, static
 
 
 @pytree

@@ -1,1 +1,1 @@
-"""The file format, and readers of lab files."""
+"""The files that jaxfusion writes, and their migrations."""

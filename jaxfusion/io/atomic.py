@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxfusion.errors import InputError
+from jaxfusion._support.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

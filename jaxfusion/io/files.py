@@ -4,14 +4,14 @@ from typing import Any
 
 import h5py
 
-from jaxfusion.errors import InputError, naming
-from jaxfusion.fields import Field, Reconstruction
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion.data.fields import Field, Reconstruction
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike, whole_file
 from jaxfusion.io.hdf5 import open_file, text
 from jaxfusion.io.models import read_model, write_model
 from jaxfusion.io.reading import read_flow, read_measurements
 from jaxfusion.io.writing import write_field, write_measurements, write_reconstruction
-from jaxfusion.measurements import Measurements
 from jaxfusion.methods.base import Model
 
 _KINDS: dict[type, str] = {

@@ -9,9 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxfusion.blocks import LazyRecord
-from jaxfusion.errors import InputError
-from jaxfusion.fields import float_type
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.blocks import LazyRecord
+from jaxfusion.data.fields import float_type
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.guarded import GuardedFile
 

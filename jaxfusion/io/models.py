@@ -11,12 +11,12 @@ import h5py
 import jax
 import numpy as np
 
-from jaxfusion.blocks import aligned_empty
-from jaxfusion.errors import InputError
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import STORABLE, stored_name
+from jaxfusion.data.blocks import aligned_empty
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.hdf5 import MOST_COORDINATES, create_file
 from jaxfusion.methods.base import Model
-from jaxfusion.trees import STORABLE, stored_name
 
 
 def write_model(path: PathLike, model: Model) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.errors import InputError
-from jaxfusion.fields import Field, Labels, Reconstruction
-from jaxfusion.grid import Axis
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import Axis
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.fields import Field, Labels, Reconstruction
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.data.units import factor
 from jaxfusion.io.hdf5 import lazy_record, number, read_coordinates, text
-from jaxfusion.measurements import Measurements
-from jaxfusion.units import factor
 
 _LAYOUT = "See docs/files.md for the layout, or convert the file with `jaxfusion import`."
 

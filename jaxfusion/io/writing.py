@@ -6,13 +6,13 @@ import h5py
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.errors import InputError
-from jaxfusion.fields import Field, Labels, Reconstruction
-from jaxfusion.grid import Axis
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import Axis
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.fields import Field, Labels, Reconstruction
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.hdf5 import create_file
-from jaxfusion.measurements import Measurements
 
 _COPY_BYTES = 4 * 2**20
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfusion.blocks import BLOCK_BYTES, cut, same_length, with_halo
-from jaxfusion.errors import InputError
-from jaxfusion.fields import Labels, Reconstruction
-from jaxfusion.layout import Clocks, Rig, Window, bracket
-from jaxfusion.measurements import Measurements
-from jaxfusion.trees import ByValue, pytree, static, storable
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import ByValue, pytree, static, storable
+from jaxfusion.data.blocks import BLOCK_BYTES, cut, same_length, with_halo
+from jaxfusion.data.fields import Labels, Reconstruction
+from jaxfusion.data.geometry import Clocks, Rig, Window, bracket
+from jaxfusion.data.measurements import Measurements
 
 Arrays = dict[str, jax.Array]
 
@@ -173,7 +173,7 @@ def labels_of(model: Model, times: np.ndarray, **attributes: str) -> Labels:
 
 def windows(model: Model, bytes_each: int, block_bytes: int | None = None) -> list[Window]:
     """Cut the model's output into windows of one shape. The last may overlap the one before."""
-    clocks = model._setup.clocks.tidy
+    clocks = model._setup.clocks.regularised
     extra_snapshots, extra_time = model._halo()
     count = len(clocks.output)
     outputs = same_length(cut(count, bytes_each, block_bytes or model._block_bytes), count)
@@ -193,8 +193,8 @@ def checked_data(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the arrays that a model reads, if their shapes are right and they hold no NaN."""
     rig = model._setup.rig
-    imaged, probed = model._inputs()
-    snapshots = _picked(snapshots, imaged, (len(clocks.snapshots), *rig.shape), "snapshots")
+    in_snapshots, probed = model._inputs()
+    snapshots = _picked(snapshots, in_snapshots, (len(clocks.snapshots), *rig.shape), "snapshots")
     probes = _picked(probes, probed, (len(clocks.probes), len(rig.nodes)), "probes")
     for name, values in snapshots.items():
         refuse_nan(model.method, values, f"snapshots of {name!r}", model._unseen(name))

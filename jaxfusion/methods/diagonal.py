@@ -5,8 +5,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jaxfusion.layout import Window
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.data.geometry import Window
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Arrays, Model, Setup
 from jaxfusion.methods.splines import (
     SpaceSpline,
@@ -23,7 +24,6 @@ from jaxfusion.methods.variances import (
 )
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.interpolation import HermiteSpline
-from jaxfusion.trees import Array, pytree, static
 
 
 @pytree
@@ -59,7 +59,7 @@ class DiagonalModel(Model):
         return spline_halo(), 0.0
 
     def _plan(self, window: Window) -> FusionPlan:
-        clocks = self._setup.clocks.tidy.within(window)
+        clocks = self._setup.clocks.regularised.within(window)
         count = len(next(iter(self.time_variances.values()))) - len(OUTSIDE_LAGS)
         return FusionPlan(
             time_spline(clocks),

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.errors import InputError
-from jaxfusion.grid import ON_NODE, Axis
-from jaxfusion.layout import Rig
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.data.axes import ON_NODE, Axis
+from jaxfusion.data.geometry import Rig
 from jaxfusion.operators.axiswise import Stencil, multiply_along
 from jaxfusion.operators.interpolation import spline_factors, spline_matrix
-from jaxfusion.trees import Array, pytree, static
 
 
 @pytree

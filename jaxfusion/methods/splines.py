@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.errors import InputError, warn
-from jaxfusion.layout import Clocks, Window
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.errors import InputError, warn
+from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion.data.geometry import Clocks, Window
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Arrays, Model, Setup
 from jaxfusion.methods.lattice import Lattice
 from jaxfusion.methods.statistics import mean_field
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.interpolation import HermiteSpline
 from jaxfusion.operators.sampling import resampling
-from jaxfusion.trees import Array, pytree
 
 
 def spline_halo() -> int:
@@ -93,7 +93,7 @@ class TimeModel(Model):
         return self._setup.rig.variables, []
 
     def _plan(self, window: Window) -> HermiteSpline:
-        return time_spline(self._setup.clocks.tidy.within(window))
+        return time_spline(self._setup.clocks.regularised.within(window))
 
     def _estimate(
         self, snapshots: Arrays, probes: Arrays, plan: HermiteSpline
@@ -120,7 +120,7 @@ class SpaceModel(Model):
         return self._setup.rig.probed
 
     def _plan(self, window: Window) -> Stencil:
-        return probe_reading(self._setup.clocks.tidy.within(window), self.method)
+        return probe_reading(self._setup.clocks.regularised.within(window), self.method)
 
     def _estimate(self, snapshots: Arrays, probes: Arrays, plan: Stencil) -> tuple[Arrays, Arrays]:
         return {name: self.splines[name](plan(values)) for name, values in probes.items()}, {}

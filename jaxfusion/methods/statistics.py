@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfusion.blocks import Record, walk
+from jaxfusion.data.blocks import Record, walk
 from jaxfusion.methods.base import refuse_nan
 
 

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.blocks import Record, cut, instant_bytes, same_length, walk, with_halo
-from jaxfusion.errors import InputError
-from jaxfusion.grid import Axis, typical_step
-from jaxfusion.layout import Clocks, bracket
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion.data.axes import Axis, typical_step
+from jaxfusion.data.blocks import Record, cut, instant_bytes, same_length, walk, with_halo
+from jaxfusion.data.geometry import Clocks, bracket
 from jaxfusion.methods.base import Setup, refuse_nan
 from jaxfusion.methods.lattice import Lattice
 from jaxfusion.methods.splines import SpaceSpline, spline_halo, time_spline
 from jaxfusion.methods.statistics import pool
-from jaxfusion.readings import at_times
-from jaxfusion.trees import Array, pytree
+from jaxfusion.operators.readings import at_times
 
 MOST_PHASES = 32
 OUTSIDE_LAGS = 2.0 ** np.arange(-4, 4)
@@ -82,7 +82,7 @@ def time_variance(
     probes: Record, lattice: Lattice, setup: Setup, method: str, name: str
 ) -> np.ndarray:
     """σt² as a table (row, *space), whose homogeneous axes have length one."""
-    clocks = setup.clocks.tidy
+    clocks = setup.clocks.regularised
     count = phase_count(clocks)
     lags = np.round(OUTSIDE_LAGS * clocks.period / typical_step(clocks.probes)).astype(int)
     energy = np.zeros((count + len(lags), lattice.order.size))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.errors import InputError, naming
-from jaxfusion.fields import Field, Reconstruction, as_field
-from jaxfusion.grid import ON_TICK, Axis, axis_numbers, fractional_index
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion.data.axes import ON_TICK, Axis, axis_numbers, fractional_index
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.fields import Field, Reconstruction, as_field
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.metrics.common import BLOCK_BYTES, known_mean, probe_rows
 from jaxfusion.metrics.error import check_same_grid, read_rows, shared_instants, shared_variables
 

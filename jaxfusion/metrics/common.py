@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.errors import InputError
-from jaxfusion.grid import ON_NODE
-from jaxfusion.layout import probe_nodes
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import ON_NODE
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.geometry import probe_nodes
+from jaxfusion.data.measurements import Measurements
 
 BLOCK_BYTES = 8 * 2**20
 """Smaller than the usual block, as a metric holds several float64 copies of one."""

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.errors import InputError, naming
-from jaxfusion.fields import Field, Reconstruction, as_field
-from jaxfusion.grid import ON_NODE, ON_TICK, Axis, axis_numbers, fractional_index
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion.data.axes import ON_NODE, ON_TICK, Axis, axis_numbers, fractional_index
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.fields import Field, Reconstruction, as_field
 from jaxfusion.metrics.common import BLOCK_BYTES
 
 Region = Mapping[str, tuple[float, float]]

@@ -6,11 +6,11 @@ from typing import Literal
 import jax
 import numpy as np
 
-from jaxfusion.blocks import LazyRecord, Record, cut, instant_bytes, walk
-from jaxfusion.errors import InputError, naming
-from jaxfusion.fields import Field, Reconstruction, as_field
-from jaxfusion.grid import axis_numbers
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion.data.axes import axis_numbers
+from jaxfusion.data.blocks import LazyRecord, Record, cut, instant_bytes, walk
+from jaxfusion.data.fields import Field, Reconstruction, as_field
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.lattice import along_space
 from jaxfusion.metrics.common import BLOCK_BYTES, known_mean, probe_rows, without_gaps
 from jaxfusion.metrics.error import Region, check_same_grid, region_masks

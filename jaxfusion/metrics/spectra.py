@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import scipy  # It loads scipy.signal on first use, which spares every other command that wait.
 
-from jaxfusion.blocks import cut, instant_bytes
-from jaxfusion.errors import InputError, naming
-from jaxfusion.fields import Field, Reconstruction, as_field
-from jaxfusion.grid import ON_TICK, axis_numbers
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion.data.axes import ON_TICK, axis_numbers
+from jaxfusion.data.blocks import cut, instant_bytes
+from jaxfusion.data.fields import Field, Reconstruction, as_field
 from jaxfusion.metrics.common import BLOCK_BYTES, known_mean, without_gaps
 from jaxfusion.metrics.error import Region, region_masks
 

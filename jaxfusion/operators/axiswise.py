@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxfusion.errors import InputError
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree, static
 from jaxfusion.operators.base import LinearOperator, Shape
-from jaxfusion.trees import HIGHEST, Array, pytree, static
 
 LeadingMap = Callable[[jax.Array], jax.Array]
 """A pytree that maps the leading axis of an array linearly."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfusion.errors import InputError
-from jaxfusion.trees import pytree, static
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import pytree, static
 
 Shape = tuple[int, ...]
 

@@ -7,8 +7,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from jaxfusion.errors import InputError
-from jaxfusion.grid import Axis
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import Axis
 from jaxfusion.operators.axiswise import BandedSolve, Matrix, Scatter, Stencil, along_axis
 from jaxfusion.operators.base import LinearOperator
 

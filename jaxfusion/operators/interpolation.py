@@ -8,11 +8,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from jaxfusion.errors import InputError
-from jaxfusion.grid import Axis
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import pytree
+from jaxfusion.data.axes import Axis
 from jaxfusion.operators.axiswise import BandedSolve, Matrix, Stencil, along_axis
 from jaxfusion.operators.base import LinearOperator
-from jaxfusion.trees import pytree
 
 
 def spline_interpolation(

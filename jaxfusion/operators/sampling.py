@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfusion.errors import InputError
-from jaxfusion.grid import ON_TICK, fractional_index
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import ON_TICK, fractional_index
 from jaxfusion.operators.axiswise import Stencil, along_axis, axis_length
 from jaxfusion.operators.base import LinearOperator
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfusion.errors import InputError
-from jaxfusion.grid import Axis
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import Axis
 from jaxfusion.io.atomic import PathLike, whole_file
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfusion.blocks import Record
-from jaxfusion.fields import Field, Reconstruction, as_field
-from jaxfusion.measurements import Measurements
+from jaxfusion.data.blocks import Record
+from jaxfusion.data.fields import Field, Reconstruction, as_field
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, instant_at, label, new_figure
 from jaxfusion.plots.style import METHOD_STYLES
 

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfusion.layout import Rig
-from jaxfusion.measurements import Measurements
+from jaxfusion.data.geometry import Rig
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.operators.readings import paired_readings
 from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, instant_at, label, new_figure
-from jaxfusion.readings import paired_readings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,23 +32,27 @@ def plot_measurements(measured: Measurements, *, time: float | None = None) -> "
         view.mark(left, {axis: at[wires] for axis, at in measured.positions.items()})
         left.set_title(f"Snapshot at t = {moment}{view.caption}, and {len(wires)} probes")
         if len(wires):
-            _, imaged, probed = paired_readings(measured, name, max(20, _MOST_POINTS // len(wires)))
-            _draw_agreement(right[0], imaged, probed, text)
+            _, in_snapshots, probed = paired_readings(
+                measured, name, max(20, _MOST_POINTS // len(wires))
+            )
+            _draw_agreement(right[0], in_snapshots, probed, text)
         elif right:
             right[0].set_axis_off()
     return figure
 
 
-def _draw_agreement(panel: "Axes", imaged: np.ndarray, probed: np.ndarray, text: str) -> None:
+def _draw_agreement(panel: "Axes", in_snapshots: np.ndarray, probed: np.ndarray, text: str) -> None:
     """Each wire has a colour, so that one with another gain or offset stands out."""
-    both = np.isfinite(imaged + probed)
+    both = np.isfinite(in_snapshots + probed)
     panel.set(xlabel=f"snapshots, {text}", ylabel=f"probes, {text}", box_aspect=1)
     if not both.any():
         panel.set_title("No shared readings")
         return
     colours = [f"C{wire % 10}" for wire in np.nonzero(both)[1]]
-    panel.scatter(imaged[both], probed[both], 6, colours, alpha=0.6, linewidths=0, rasterized=True)
-    centre = float(imaged[both].mean())
+    panel.scatter(
+        in_snapshots[both], probed[both], 6, colours, alpha=0.6, linewidths=0, rasterized=True
+    )
+    centre = float(in_snapshots[both].mean())
     panel.axline((centre, centre), slope=1, color="black", linewidth=0.8)
-    difference = np.sqrt(np.mean((imaged - probed)[both] ** 2))
+    difference = np.sqrt(np.mean((in_snapshots - probed)[both] ** 2))
     panel.set_title(f"At shared instants: rms difference {difference:.2g}")

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxfusion._support.errors import InputError, warn
+from jaxfusion._support.pytrees import HIGHEST, pytree
 from jaxfusion.cost import Cost
-from jaxfusion.errors import InputError, warn
 from jaxfusion.solvers.systems import Map, linear_system
-from jaxfusion.trees import HIGHEST, pytree
 
 MAX_STEPS = 10_000
 MARGIN = 0.1

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxfusion.trees import pytree
+from jaxfusion._support.pytrees import pytree
 
 FRUITLESS_SEARCHES = 3
 """So many line searches in a row that find no lower loss mean that rounding hides the way on."""

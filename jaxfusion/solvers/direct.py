@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from jaxfusion._support.errors import InputError
 from jaxfusion.cost import Cost
 from jaxfusion.covariances import Diagonal
-from jaxfusion.errors import InputError
 from jaxfusion.solvers.base import Attempt, Solution, solve
 from jaxfusion.solvers.systems import Map
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxfusion._support.errors import InputError
 from jaxfusion.cost import Cost
-from jaxfusion.errors import InputError
 from jaxfusion.solvers.base import MAX_STEPS, Attempt, Solution, solve
 from jaxfusion.solvers.descent import descend
 from jaxfusion.solvers.systems import Map

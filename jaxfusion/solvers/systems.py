@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from jaxfusion._support.errors import InputError
 from jaxfusion.cost import Cost, Misfit, misfits
 from jaxfusion.covariances import Diagonal
-from jaxfusion.errors import InputError
 from jaxfusion.operators.base import Identity, LinearOperator
 
 Map = Callable[[jax.Array], jax.Array]

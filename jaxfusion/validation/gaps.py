@@ -7,15 +7,15 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
 
-from jaxfusion.blocks import walk
-from jaxfusion.errors import FusionWarning
-from jaxfusion.grid import typical_step
-from jaxfusion.layout import Rig, paused, sampled
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.errors import FusionWarning
+from jaxfusion.data.axes import typical_step
+from jaxfusion.data.blocks import walk
+from jaxfusion.data.geometry import Rig, paused, sampled
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Model
 from jaxfusion.operators import spline_interpolation
-from jaxfusion.readings import at_times
-from jaxfusion.reconstruct import fuse
+from jaxfusion.operators.readings import at_times
+from jaxfusion.pipeline import fuse
 from jaxfusion.validation.trial import PHASES, Trial, spread
 
 _MOST_PERIODS = 2000

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxfusion import cleaning
-from jaxfusion.errors import InputError, naming, warn
-from jaxfusion.fields import Field
-from jaxfusion.grid import axis_numbers
-from jaxfusion.layout import Clocks
-from jaxfusion.measurements import Measurements, check_is_measurements
+from jaxfusion._support.errors import InputError, naming, warn
+from jaxfusion.data.axes import axis_numbers
+from jaxfusion.data.fields import Field
+from jaxfusion.data.geometry import Clocks
+from jaxfusion.data.measurements import Measurements, check_is_measurements
 from jaxfusion.methods import DEFAULT_METHOD
 from jaxfusion.metrics.error import Region, region_masks
-from jaxfusion.reconstruct import fit, fuse, method_named
+from jaxfusion.pipeline import fit, fuse, method_named
 from jaxfusion.validation import gaps
 from jaxfusion.validation.trial import Trial, spread
 
@@ -79,12 +79,12 @@ def validate(
         real = fuse(measured, model, times=times, clean=False).std
 
     results = {}
-    imaged, probed = model._inputs()
+    in_snapshots, probed = model._inputs()
     for name, estimate in held.mean.items():
         error = trial.error(name, estimate)
         if name in real:
             expected = np.square(real[name]).mean(0), np.square(held.std[name]).mean(0)
-        elif name in imaged:
+        elif name in in_snapshots:
             expected = gaps.of_splines(trial, name, name in probed, names)
         else:
             expected = gaps.of_regression(trial, name, model, error), error

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from jaxfusion.blocks import instant_bytes
+from jaxfusion._support.errors import InputError
 from jaxfusion.cleaning.edits import selected
-from jaxfusion.errors import InputError
-from jaxfusion.grid import subdivided
-from jaxfusion.layout import sampled
-from jaxfusion.measurements import Measurements
+from jaxfusion.data.axes import subdivided
+from jaxfusion.data.blocks import instant_bytes
+from jaxfusion.data.geometry import sampled
+from jaxfusion.data.measurements import Measurements
 
 PHASES = 10
 """The most phases of a period at which the error is looked at."""

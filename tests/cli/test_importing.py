@@ -8,7 +8,7 @@ import pytest
 
 import jaxfusion as jf
 from jaxfusion.cli import main
-from tests.io.lab import bench
+from tests.lab import bench
 
 GUIDE = Path(__file__).parents[2] / "docs" / "lab-guide.md"
 COMMAND = "import out.h5 --snapshots piv --snapshot-rate 10 --probes wires.csv --positions rake.csv"

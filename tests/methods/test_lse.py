@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit
 
 import jaxfusion as jf
-from jaxfusion.blocks import LazyRecord
+from jaxfusion.data.blocks import LazyRecord
 
 SHAPE = (9, 8)
 PENALTIES = np.logspace(-1, 3, 9)
@@ -151,7 +151,7 @@ def test_the_fit_streams(swapped, monkeypatch):
         return model.regressions["u"].factors[0], peak
 
     in_one_block, _ = fit(200)
-    monkeypatch.setattr("jaxfusion.blocks.BLOCK_BYTES", 2**18)
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 2**18)
     (in_blocks, short), (_, long) = fit(200), fit(1600)
     np.testing.assert_allclose(in_blocks, in_one_block, 0, 1e-6)
     assert long < 1.3 * short

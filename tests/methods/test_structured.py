@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.ndimage
 
 import jaxfusion as jf
-from jaxfusion.layout import Clocks
+from jaxfusion.data.geometry import Clocks
 from jaxfusion.methods.structured import model as structured
 from jaxfusion.methods.structured.lengths import microscales
 from jaxfusion.methods.structured.ticks import tick_step, ticks

@@ -24,4 +24,4 @@ def small_blocks(monkeypatch):
     """Make every metric cut the record into several blocks."""
     for module in ("common", "error", "cells", "scales", "spectra"):
         monkeypatch.setattr(f"jaxfusion.metrics.{module}.BLOCK_BYTES", 30_000)
-    monkeypatch.setattr("jaxfusion.blocks.BLOCK_BYTES", 30_000)
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 30_000)

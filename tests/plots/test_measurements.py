@@ -20,9 +20,9 @@ def measured(name="u", offset=0.0, **more):
 def test_the_rake_and_the_shared_readings_are_drawn():
     snapshot, agreement = plot_measurements(measured(offset=0.5)).axes[:2]
     np.testing.assert_array_equal(snapshot.collections[1].get_offsets(), [[1, 2], [4, 3]])
-    imaged, probed = np.asarray(agreement.collections[0].get_offsets()).T
-    np.testing.assert_allclose(imaged, FLOW[::5, [1, 4], [2, 3]].ravel())
-    np.testing.assert_allclose(probed, imaged + 0.5)
+    in_snapshots, probed = np.asarray(agreement.collections[0].get_offsets()).T
+    np.testing.assert_allclose(in_snapshots, FLOW[::5, [1, 4], [2, 3]].ravel())
+    np.testing.assert_allclose(probed, in_snapshots + 0.5)
     assert agreement.get_title().endswith("0.5")
 
 

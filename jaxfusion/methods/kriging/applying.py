@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.grid import ON_TICK
-from jaxfusion.layout import Window
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree
+from jaxfusion.data.axes import ON_TICK
+from jaxfusion.data.geometry import Window
 from jaxfusion.methods.kriging.seams import Seams
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Timeline
-from jaxfusion.methods.kriging.weights import Table
+from jaxfusion.methods.kriging.weights import Weights
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.sampling import resampling
-from jaxfusion.trees import HIGHEST, Array, pytree
 
 _COLUMNS = 8
 """Intervals are padded to a multiple of this, so that windows share a compilation."""
@@ -52,7 +52,7 @@ class KrigingPlan:
 
     @classmethod
     def of(
-        cls, timeline: Timeline, window: Window, tables: tuple[Table, ...], filter: Table | None
+        cls, timeline: Timeline, window: Window, tables: tuple[Weights, ...], filter: Weights | None
     ) -> "KrigingPlan":
         times, ticks = timeline.output[window.output], timeline.probes[window.probes]
         patterns = [table.pattern for table in tables]
@@ -121,7 +121,7 @@ def _reading(ticks: np.ndarray, times: np.ndarray) -> Stencil | None:
 
 
 def at_knots(
-    table: Table, tiling: Tiling, intervals: Intervals, snapshots: jax.Array, wires: jax.Array
+    table: Weights, tiling: Tiling, intervals: Intervals, snapshots: jax.Array, wires: jax.Array
 ) -> jax.Array:
     """Estimate (knot · interval, variable, node) from (time, variable, node) and (time, wire)."""
     dtype, (_, variables, nodes) = snapshots.dtype, snapshots.shape

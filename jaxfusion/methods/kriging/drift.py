@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from jaxfusion.methods.kriging.examples import Examples, wires_within
+from jaxfusion.methods.kriging.training_set import TrainingSet, wires_within
 
 _MOST_INTERVALS = 32
 
@@ -13,7 +13,7 @@ class DriftFinder:
     Probes tell it roughly, however rare the snapshots are.
     """
 
-    def __init__(self, examples: Examples) -> None:
+    def __init__(self, examples: TrainingSet) -> None:
         self._examples = examples
         tiling, count = examples.sensors.tiling, examples.columns.shape[1]
         self._sizes = [

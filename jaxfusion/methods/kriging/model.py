@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.errors import InputError
-from jaxfusion.heap import trim_heap
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.memory import trim_heap
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.data.geometry import Clocks, Window
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.kernels import Kernel
-from jaxfusion.layout import Clocks, Window
-from jaxfusion.measurements import Measurements
 from jaxfusion.methods.base import Arrays, Model, Setup
 from jaxfusion.methods.kriging import timing
 from jaxfusion.methods.kriging.applying import KrigingPlan, at_knots
 from jaxfusion.methods.kriging.drift import DriftFinder
-from jaxfusion.methods.kriging.examples import Examples, smooth_time
-from jaxfusion.methods.kriging.layouts import lay_out
+from jaxfusion.methods.kriging.neighbourhoods import lay_out
 from jaxfusion.methods.kriging.neighbours import Sensors
 from jaxfusion.methods.kriging.prior import Prior
 from jaxfusion.methods.kriging.regions import divide
@@ -26,8 +26,8 @@ from jaxfusion.methods.kriging.scaling import Scaling, learn_scalings
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Pattern, Timeline
 from jaxfusion.methods.kriging.training import learn_priors
-from jaxfusion.methods.kriging.weights import Lack, Table, solve
-from jaxfusion.trees import Array, pytree, static
+from jaxfusion.methods.kriging.training_set import TrainingSet, smooth_time
+from jaxfusion.methods.kriging.weights import Lack, Weights, solve
 
 _MOST_LACKS = 24
 
@@ -52,8 +52,8 @@ class KrigingModel(Model):
     priors: tuple[Prior, ...]
     drifts: Array
     regions: Array
-    tables: tuple[Table, ...]
-    filter: Table | None
+    tables: tuple[Weights, ...]
+    filter: Weights | None
     tiling: Tiling = static()
     period: float = static()
     smooth_time: float = static()
@@ -78,7 +78,7 @@ class KrigingModel(Model):
         sensors = Sensors.of(rig, tiling, grid, wires)
         smooth = smooth_time(measured, rig, wires, timeline) if rig.probed else 0.0
         pattern = timeline.patterns(bool(rig.probed), smooth)[0]
-        examples = Examples.read(measured, rig, (grid, wires), sensors, timeline, pattern)
+        examples = TrainingSet.read(measured, rig, (grid, wires), sensors, timeline, pattern)
         find_drift = DriftFinder(examples)
         regions, masks = divide(examples, grid, find_drift, setup.homogeneous)
         motions = [find_drift(mask) for mask in masks]
@@ -158,7 +158,7 @@ class KrigingModel(Model):
 
     def _plan(self, window: Window) -> KrigingPlan:
         if self.filter:  # Unlike the tables, it has no way to do without the probes.
-            self._setup.clocks.tidy.within(window).check_no_pause(self.method)
+            self._setup.clocks.regularised.within(window).check_no_pause(self.method)
         return KrigingPlan.of(self._timeline, window, self.tables, self.filter)
 
     def _estimate(

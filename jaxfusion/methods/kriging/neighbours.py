@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfusion.layout import Rig
+from jaxfusion.data.geometry import Rig
 from jaxfusion.methods.kriging.scaling import Scaling
 from jaxfusion.methods.kriging.tiles import Tiling
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxfusion.methods.kriging.examples import Examples, wires_within
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.methods.kriging.neighbours import Points
-from jaxfusion.trees import Array, pytree
+from jaxfusion.methods.kriging.training_set import TrainingSet, wires_within
 
 _POINTS = 224
 """The size of a patch of one variable."""
@@ -42,7 +42,7 @@ class Patches:
     values: Array
 
 
-def region_patches(examples: Examples, region: np.ndarray, drift: np.ndarray) -> list[Patch]:
+def region_patches(examples: TrainingSet, region: np.ndarray, drift: np.ndarray) -> list[Patch]:
     """Patches around a region's probes, which hold mixed lags, or else of its snapshots alone."""
     sensors, pattern = examples.sensors, examples.pattern
     size = round(_POINTS * len(sensors.seen) ** 0.5)
@@ -83,7 +83,7 @@ def region_patches(examples: Examples, region: np.ndarray, drift: np.ndarray) ->
     return [*mixed, plain[0]]
 
 
-def _pooled(examples: Examples, candidates: Iterable[Points]) -> list[Patch]:
+def _pooled(examples: TrainingSet, candidates: Iterable[Points]) -> list[Patch]:
     """Pool the patches that are shifts of one another, and keep the commonest."""
     groups = collections.defaultdict(list)
     for points in candidates:

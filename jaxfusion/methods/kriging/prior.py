@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.errors import InputError
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.kernels import Kernel
 from jaxfusion.methods.kriging.neighbours import Points
-from jaxfusion.trees import Array, pytree
 
 NOISE_FLOOR = 2e-5
 """No sensor is trusted beyond this share of the variance, which keeps float32 weights sound."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfusion.methods.kriging.drift import DriftFinder
-from jaxfusion.methods.kriging.examples import Examples
 from jaxfusion.methods.kriging.scaling import Scaling
+from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _MOST_REGIONS = 32
 _EVEN_ENOUGH = 0.04
@@ -17,7 +17,7 @@ _FEWEST_VALUES = 150
 
 
 def divide(
-    examples: Examples, grid: Scaling, find_drift: DriftFinder, homogeneous: Sequence[int]
+    examples: TrainingSet, grid: Scaling, find_drift: DriftFinder, homogeneous: Sequence[int]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the region of each tile, and each region as a mask over the grid."""
     tiling = examples.sensors.tiling
@@ -49,7 +49,7 @@ def divide(
     return np.argmin(abs(labels[:, None] - kept), 1), list(masks[kept].reshape(-1, *seen.shape))
 
 
-def _variation(examples: Examples, grid: Scaling, find_drift: DriftFinder, axis: int) -> float:
+def _variation(examples: TrainingSet, grid: Scaling, find_drift: DriftFinder, axis: int) -> float:
     """How much the scales, the rms, the mean and the drift vary along an axis."""
     shape = examples.sensors.tiling.shape
     rms = np.where(examples.sensors.seen, grid.rms, np.nan).reshape(-1, *shape)

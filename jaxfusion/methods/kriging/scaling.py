@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.errors import InputError
-from jaxfusion.grid import Axis
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion.data.axes import Axis
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Setup, refuse_nan
-from jaxfusion.readings import node_stencil, weighted
-from jaxfusion.trees import Array, pytree
+from jaxfusion.operators.readings import node_stencil, weighted
 
 _CONTRASTS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]) / 4
 """Combinations of a record's four quarters that are as noisy as their mean, and hold no signal."""

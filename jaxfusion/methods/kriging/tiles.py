@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxfusion.layout import Rig
-from jaxfusion.trees import storable
+from jaxfusion._support.pytrees import storable
+from jaxfusion.data.geometry import Rig
 
 _WIDTHS = {1: 16, 2: 10, 3: 4}
 """The usual width of a tile in nodes, by the number of axes."""

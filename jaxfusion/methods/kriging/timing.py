@@ -13,9 +13,9 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 
-from jaxfusion.grid import ON_TICK, typical_step
-from jaxfusion.layout import Clocks, paused
-from jaxfusion.trees import storable
+from jaxfusion._support.pytrees import storable
+from jaxfusion.data.axes import ON_TICK, typical_step
+from jaxfusion.data.geometry import Clocks, paused
 
 MOST_STEPS = 20
 """An interval has at most so many steps between knots, whatever the time ratio."""
@@ -71,8 +71,10 @@ class Timeline:
 
     @classmethod
     def of(cls, clocks: Clocks, period: float) -> "Timeline":
-        tidy = clocks.tidy
-        real, probes, output = (t / period for t in (tidy.snapshots, tidy.probes, tidy.output))
+        regularised = clocks.regularised
+        real, probes, output = (
+            t / period for t in (regularised.snapshots, regularised.probes, regularised.output)
+        )
         usual = typical_step(real)
         gaps = np.diff(real) / usual
         parts = np.where(gaps > 1.6, np.round(gaps), 1).astype(int)

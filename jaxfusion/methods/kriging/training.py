@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxfusion.errors import InputError, warn
+from jaxfusion._support.errors import InputError, warn
+from jaxfusion._support.progress import tracked
+from jaxfusion._support.pytrees import HIGHEST
 from jaxfusion.kernels import GaussianSum, Kernel
 from jaxfusion.learning import descend
-from jaxfusion.methods.kriging.examples import Examples
 from jaxfusion.methods.kriging.patches import Patches, region_patches, stacked
 from jaxfusion.methods.kriging.prior import Prior
-from jaxfusion.progress import tracked
-from jaxfusion.trees import HIGHEST
+from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _BLUR = 1e-3
 """White noise added to both the data's covariance and the model's. It keeps float32 sound, and
@@ -29,7 +29,7 @@ _OPTIMIZER = optax.lbfgs(memory_size=30)
 
 
 def learn_priors(
-    examples: Examples,
+    examples: TrainingSet,
     regions: list[np.ndarray],
     motions: list[tuple[np.ndarray, float]],
     kernel: Kernel | None,
@@ -82,11 +82,11 @@ def _with_better_drift(start: Prior, drift: np.ndarray, patches: Patches) -> Pri
     """A neighbour's default kernel, with its own drift or this region's, whichever fits better."""
     kernel = dataclasses.replace(cast(GaussianSum, start.kernel), drift=drift)
     moved = dataclasses.replace(start, kernel=kernel)
-    return min((start, moved), key=lambda prior: float(_surprise(prior, patches)))
+    return min((start, moved), key=lambda prior: float(negative_log_likelihood(prior, patches)))
 
 
 def _first_kernel(
-    examples: Examples, region: np.ndarray, drift: np.ndarray, memory: float, smooth_time: float
+    examples: TrainingSet, region: np.ndarray, drift: np.ndarray, memory: float, smooth_time: float
 ) -> GaussianSum:
     lengths = np.nanmedian(examples.lengths[:, region], 1)
     if memory:
@@ -121,11 +121,13 @@ def _loss(prior: Prior, data: tuple[Patches, Prior, jax.Array, jax.Array]) -> ja
     moved = optax.tree.norm(optax.tree.sub(prior, start), squared=True)
     along_flow = prior(jnp.outer(jnp.append(1.0, drift), jnp.array([0, 0.25]))).trace()
     change = jnp.log(_BLUR + jnp.maximum(along_flow[0] - along_flow[1], 0))
-    return _surprise(prior, patches) + 0.05 * moved / patches.values + smoothing * change
+    return (
+        negative_log_likelihood(prior, patches) + 0.05 * moved / patches.values + smoothing * change
+    )
 
 
 @jax.jit
-def _surprise(prior: Prior, patches: Patches) -> jax.Array:
+def negative_log_likelihood(prior: Prior, patches: Patches) -> jax.Array:
     """The negative log-likelihood of a value, on average and but for a constant."""
     real = jnp.asarray(patches.real)
     covariances = jnp.where(

@@ -16,22 +16,22 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-from jaxfusion.blocks import aligned_empty
-from jaxfusion.errors import InputError
-from jaxfusion.methods.kriging.layouts import Layout
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.progress import tracked
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.data.blocks import aligned_empty
+from jaxfusion.methods.kriging.neighbourhoods import Layout
 from jaxfusion.methods.kriging.neighbours import Points
 from jaxfusion.methods.kriging.prior import Prior
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Pattern
-from jaxfusion.progress import tracked
-from jaxfusion.trees import Array, pytree, static
 
 Lack = tuple[bool, ...]
 """Which of a pattern's snapshots and probe times an interval lacks."""
 
 
 @pytree
-class Table:
+class Weights:
     """The weights of one pattern, for each kind of tile.
 
     Attributes:
@@ -55,7 +55,7 @@ class Table:
 
 def solve(
     layout: Layout, lacks: tuple[Lack, ...], priors: Sequence[Prior], tiling: Tiling
-) -> Table:
+) -> Weights:
     """Solve for each kind of tile. `priors` has one for each tile."""
     kinds, outputs, inputs = layout.shape
     masks = [np.repeat(lack, layout.sizes) for lack in lacks]
@@ -82,7 +82,7 @@ def solve(
         list(tracked(threads.map(solve_kind, range(kinds)), kinds, "solving"))
     rows = np.stack([points.row for points in layout.inputs]).astype(np.int32)
     deviations = _on_grid(variances, layout, tiling)
-    table = Table(
+    table = Weights(
         rows, layout.kind, weights, fills, deviations, layout.pattern, lacks, layout.sizes
     )
     return jax.device_put(table, may_alias=True)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfusion.errors import InputError
-from jaxfusion.layout import Window
-from jaxfusion.measurements import Measurements
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import pytree
+from jaxfusion.data.geometry import Window
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Arrays, Model, Setup
 from jaxfusion.methods.lse.ridge import Ridge, fit_ridge
 from jaxfusion.methods.lse.samples import (
@@ -21,7 +22,6 @@ from jaxfusion.methods.lse.samples import (
 from jaxfusion.methods.lse.swapped import penalty_across_wires
 from jaxfusion.methods.splines import probe_reading
 from jaxfusion.operators.axiswise import Stencil
-from jaxfusion.trees import pytree
 
 
 @pytree
@@ -55,7 +55,7 @@ class LSEModel(Model):
                 values span nine decades, in proportion to the probes' variance.
             swapped: whether to swap the roles of snapshots and probes.
         """
-        rig, clocks, penalties = setup.rig, setup.clocks.tidy, _as_penalties(penalty)
+        rig, clocks, penalties = setup.rig, setup.clocks.regularised, _as_penalties(penalty)
         if not rig.probed:
             raise InputError("'lse' needs probes, and there are none. Use the method 'kriging'.")
         if swapped:
@@ -77,7 +77,7 @@ class LSEModel(Model):
         return [], self._setup.rig.probed
 
     def _plan(self, window: Window) -> Stencil:
-        return probe_reading(self._setup.clocks.tidy.within(window), self.method)
+        return probe_reading(self._setup.clocks.regularised.within(window), self.method)
 
     def _estimate(self, snapshots: Arrays, probes: Arrays, plan: Stencil) -> tuple[Arrays, Arrays]:
         rig = self._setup.rig

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.blocks import LazyRecord, Record, aligned_empty, cut, instant_bytes
-from jaxfusion.trees import HIGHEST, Array, pytree
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree
+from jaxfusion.data.blocks import LazyRecord, Record, aligned_empty, cut, instant_bytes
 
 FOLDS = 10
 _PART_BYTES = 8 * 2**20

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from jaxfusion.blocks import LazyRecord, Record, cut, instant_bytes
-from jaxfusion.errors import InputError
-from jaxfusion.layout import FEWEST_SNAPSHOTS, Clocks, Rig, sampled
-from jaxfusion.measurements import Measurements, probe_label
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.blocks import LazyRecord, Record, cut, instant_bytes
+from jaxfusion.data.geometry import FEWEST_SNAPSHOTS, Clocks, Rig, sampled
+from jaxfusion.data.measurements import Measurements, probe_label
 from jaxfusion.methods.base import refuse_nan
-from jaxfusion.readings import at_times, node_stencil, weighted
+from jaxfusion.operators.readings import at_times, node_stencil, weighted
 
 
 def shared_snapshots(clocks: Clocks) -> range:

@@ -8,31 +8,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfusion.blocks import Record, walk
-from jaxfusion.errors import InputError
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.blocks import Record, walk
 from jaxfusion.methods.lse.ridge import FOLDS, Products, best_penalty
 
 
-def penalty_across_wires(imaged: Record, probed: Record, penalties: np.ndarray | None) -> float:
-    """The λ that best predicts the whole series `probed` of held-out wires from their `imaged`.
+def penalty_across_wires(
+    in_snapshots: Record, probed: Record, penalties: np.ndarray | None
+) -> float:
+    """The λ that best predicts the series `probed` of held-out wires from `in_snapshots`.
 
     A fold is every tenth wire, since the nodes to predict lie among the wires.
     """
-    count = imaged.shape[1]
+    count = in_snapshots.shape[1]
     if count < 2:
         raise InputError(
             "the swapped 'lse' holds out probes to choose its penalty, and there is only one. "
             "Give a penalty, or leave swapped off."
         )
-    mean = np.sum([block.sum(0) for _, block in walk(imaged)], 0) / imaged.shape[0]
-    in_snapshots, in_probes = _gram(imaged, mean), _gram(probed, mean)
+    mean = np.sum([block.sum(0) for _, block in walk(in_snapshots)], 0) / in_snapshots.shape[0]
+    snapshot_gram, probe_gram = _gram(in_snapshots, mean), _gram(probed, mean)
 
     def splits() -> Iterator[tuple[Products, Products, int]]:
         for fold in range(min(FOLDS, count)):
             held = np.arange(count) % FOLDS == fold
-            yield _split(in_snapshots, held), _split(in_probes, held), int(held.sum())
+            yield _split(snapshot_gram, held), _split(probe_gram, held), int(held.sum())
 
-    return best_penalty(splits(), in_snapshots, penalties)
+    return best_penalty(splits(), snapshot_gram, penalties)
 
 
 def _gram(record: Record, mean: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.covariances import Covariance
-from jaxfusion.grid import Axis
+from jaxfusion.data.axes import Axis
 from jaxfusion.operators.base import Shape
-from jaxfusion.trees import Array, pytree, static
 
 REACH = 3
 """A Gaussian is cut off at so many lengths."""

@@ -11,8 +11,8 @@ the weight between the two sources, and that loses more than correlation gains.
 
 import numpy as np
 
-from jaxfusion.blocks import Record, cut, instant_bytes, walk
-from jaxfusion.layout import Clocks
+from jaxfusion.data.blocks import Record, cut, instant_bytes, walk
+from jaxfusion.data.geometry import Clocks
 from jaxfusion.methods.variances import OUTSIDE_LAGS, Phases
 
 

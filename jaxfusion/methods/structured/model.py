@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.cost import fusion_cost
 from jaxfusion.covariances import Scaled
-from jaxfusion.errors import InputError
-from jaxfusion.grid import typical_step
-from jaxfusion.layout import Clocks, Window
-from jaxfusion.measurements import Measurements
+from jaxfusion.data.axes import typical_step
+from jaxfusion.data.geometry import Clocks, Window
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Arrays, Setup
 from jaxfusion.methods.diagonal import DiagonalModel, FusionPlan
 from jaxfusion.methods.splines import spline_halo, time_spline
@@ -25,7 +26,6 @@ from jaxfusion.methods.variances import OUTSIDE_LAGS, Phases
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.sampling import resampling
 from jaxfusion.solvers import conjugate_gradients
-from jaxfusion.trees import Array, pytree, static
 
 STRENGTH = 0.5
 """The correlated share of each factor of R. The rest is the identity, which keeps CG quick."""
@@ -70,7 +70,7 @@ class StructuredModel(DiagonalModel):
             )
             for name in diagonal.splines
         }
-        clocks, axes = setup.clocks.tidy, setup.rig.axes
+        clocks, axes = setup.clocks.regularised, setup.rig.axes
         step = tick_step(clocks, min(along[0] for along in lengths.values()))
         to_ticks = np.array([typical_step(clocks.probes) / step, *[1] * len(axes)])
         taps = {name: gaussian_taps(lengths[name] * to_ticks, strength, axes) for name in lengths}
@@ -89,7 +89,7 @@ class StructuredModel(DiagonalModel):
         return spline_halo() + math.ceil(time / self.period) + 1, time
 
     def _plan(self, window: Window) -> StructuredPlan:
-        clocks = self._setup.clocks.tidy.within(window)
+        clocks = self._setup.clocks.regularised.within(window)
         plan = super()._plan(window)
         solved = Clocks(clocks.snapshots, clocks.probes, ticks(clocks, self.step))
         count = len(next(iter(self.time_variances.values()))) - len(OUTSIDE_LAGS)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from jaxfusion.grid import ON_TICK, typical_step
-from jaxfusion.layout import Clocks
+from jaxfusion.data.axes import ON_TICK, typical_step
+from jaxfusion.data.geometry import Clocks
 
 TICKS_A_LENGTH = 4
 

@@ -1,0 +1,1 @@
+"""Errors, pytrees, progress and memory: what every other layer uses."""

@@ -1,0 +1,174 @@
+"""Flows on a grid: a true field, and a reconstruction."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfusion._support.errors import InputError, naming
+from jaxfusion._support.pytrees import ByValue, pytree, static
+from jaxfusion.data.axes import Axis, as_axes, as_coordinates, check_name
+from jaxfusion.data.blocks import LazyRecord, Record
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Field:
+    """A flow resolved in space and time.
+
+    Args:
+        values: an array (time, *space) for each variable. NaN or a mask means "not known".
+        times: the instants, rising.
+        axes: one to three `Axis`, or their coordinates by name.
+        units: the units of each variable, and of time under "t".
+        source: the file that messages name.
+    """
+
+    values: dict[str, Record]
+    times: np.ndarray
+    axes: tuple[Axis, ...]
+    units: dict[str, str]
+    source: str
+
+    def __init__(
+        self,
+        values: Mapping[str, Any],
+        times: ArrayLike,
+        axes: Iterable[Axis] | Mapping[str, ArrayLike],
+        units: Mapping[str, str] | None = None,
+        source: str = "",
+    ) -> None:
+        with naming(source):
+            times, axes = as_coordinates(times, "times"), as_axes(axes)
+            values = as_records(values, grid_sizes(times, axes), "field")
+        vars(self).update(
+            values=values, times=times, axes=axes, units=dict(units or {}), source=source
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels(ByValue):
+    """What a reconstruction knows beside its values."""
+
+    times: np.ndarray
+    axes: tuple[Axis, ...]
+    units: dict[str, str]
+    attributes: dict[str, str]
+
+
+@pytree
+class Reconstruction:
+    """An estimate of the field, as a pytree.
+
+    Attributes:
+        mean: the estimate (time, *space) of each variable.
+        std: its standard deviation. Empty unless the method has a calibrated error bar.
+    """
+
+    mean: dict[str, Any]
+    std: dict[str, Any]
+    _labels: Labels = static()
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._labels.times
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self._labels.axes
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units of each variable, and of time under "t"."""
+        return dict(self._labels.units)
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """How it was made: "method", and "options" and "cleaning" as JSON."""
+        return dict(self._labels.attributes)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the dataset that xarray would read from this reconstruction's file."""
+        import xarray
+
+        def described(units: str | None, **more: Any) -> dict[str, Any]:
+            return {key: value for key, value in {"units": units, **more}.items() if value}
+
+        dims = ("t", *(axis.name for axis in self.axes))
+        variables = {
+            name + suffix: (dims, np.asarray(values), described(self.units.get(name)))
+            for suffix, part in (("", self.mean), ("_std", self.std))
+            for name, values in part.items()
+        }
+        coordinates = {"t": ("t", self.times, described(self.units.get("t")))} | {
+            axis.name: (axis.name, axis.coordinates, described(axis.units, period=axis.period))
+            for axis in self.axes
+        }
+        return xarray.Dataset(variables, coordinates, self.attributes)
+
+
+def as_field(flow: Field | Reconstruction) -> Field:
+    if isinstance(flow, Reconstruction):
+        return Field(flow.mean, flow.times, flow.axes, flow.units)
+    if not isinstance(flow, Field):
+        raise InputError(
+            f"expected a field, got {type(flow).__name__.lower()}. "
+            "Give a flow that is resolved in space and time."
+        )
+    return flow
+
+
+def grid_sizes(times: np.ndarray, axes: Iterable[Axis]) -> dict[str, int]:
+    return {"t": len(times)} | {axis.name: len(axis) for axis in axes}
+
+
+def as_records(arrays: Mapping[str, Any], sizes: dict[str, int], what: str) -> dict[str, Record]:
+    """Return floating-point records of the given sizes, with NaN in place of any mask."""
+    if not isinstance(arrays, Mapping) or not arrays:
+        raise InputError(f"expected the {what} as arrays by variable, such as {{'u': array}}.")
+    records = {}
+    for name, array in arrays.items():
+        check_name(name)
+        if name in sizes:
+            raise InputError(f"{name!r} names both a variable and an axis. Rename one of them.")
+        record = records[name] = as_record(
+            _in_order(array, list(sizes), f"{what} {name!r}"), f"{what} {name!r}"
+        )
+        if record.shape != tuple(sizes.values()):
+            raise InputError(
+                f"{what} {name!r} has shape {record.shape}, but the coordinates "
+                f"({', '.join(sizes)}) give {tuple(sizes.values())}. "
+                "Check the order of the axes, and the length of each coordinate."
+            )
+    return records
+
+
+def _in_order(array: Any, wanted: list[str], what: str) -> Any:
+    """Transpose an xarray DataArray by the names of its dimensions. Others have none to go by."""
+    if not hasattr(array, "coords") or len(getattr(array, "dims", ())) != len(wanted):
+        return array
+    names = ["t" if name == "time" and name not in wanted else name for name in array.dims]
+    unnamed = [name for name in wanted if name not in names]
+    if len(unnamed) > 1 and any(n in wanted and n != w for n, w in zip(names, wanted, strict=True)):
+        raise InputError(f"{what} has dimensions {array.dims}. Rename them to {tuple(wanted)}.")
+    names = [name if name in wanted else unnamed.pop(0) for name in names]
+    return array.transpose(*(array.dims[names.index(name)] for name in wanted))
+
+
+def as_record(array: Any, what: str) -> Record:
+    if isinstance(array, LazyRecord) or (isinstance(array, jax.Array) and array.dtype.kind == "f"):
+        return array
+    values = np.asanyarray(array)
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"{what} holds {values.dtype}. Give real numbers.")
+    return np.asarray(np.ma.filled(values.astype(float_type(values.dtype), copy=False), np.nan))
+
+
+def float_type(stored: np.dtype) -> type[np.floating]:
+    """float64 stays so, and every other kind of number is handled as float32."""
+    return np.float64 if stored.kind == "f" and stored.itemsize >= 8 else np.float32

@@ -1,0 +1,204 @@
+"""Where and when a record was measured: what a model knows beside what it has learned."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import ByValue, storable
+from jaxfusion.data.axes import (
+    ON_TICK,
+    Axis,
+    as_coordinates,
+    evened,
+    fractional_index,
+    typical_step,
+)
+from jaxfusion.data.blocks import walk
+from jaxfusion.data.measurements import Measurements, as_probe_times, probe_label
+
+FEWEST_SNAPSHOTS = 4
+_PAUSE = 4.5
+"""A gap of so many steps in the probes' clock is too long to read across."""
+
+
+@storable
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rig(ByValue):
+    """The grid and the rake.
+
+    Attributes:
+        nodes: the probes' places (probe, axis) in node units.
+        wires: for each variable, the probes that measure it. Those with only NaN are left out.
+    """
+
+    axes: tuple[Axis, ...]
+    nodes: np.ndarray
+    wires: dict[str, np.ndarray]
+    units: dict[str, str]
+
+    @classmethod
+    def of(cls, measured: Measurements) -> "Rig":
+        wires = {}
+        for name in measured.snapshots:
+            live = np.zeros(measured.probe_count, bool)
+            for _, block in walk(measured.probes[name]) if name in measured.probes else ():
+                live |= ~np.isnan(block).all(0)
+                if live.all():
+                    break
+            wires[name] = np.flatnonzero(live)
+        return cls(measured.axes, probe_nodes(measured), wires, measured.units)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def variables(self) -> list[str]:
+        return list(self.wires)
+
+    @property
+    def probed(self) -> list[str]:
+        return [name for name, wires in self.wires.items() if len(wires)]
+
+
+def probe_nodes(measured: Measurements) -> np.ndarray:
+    nodes = np.stack([axis.locate(measured.positions[axis.name]) for axis in measured.axes], 1)
+    # An axis of one node has no spacing to measure a distance by.
+    for probe, number in np.argwhere(np.isinf(nodes)):
+        axis = measured.axes[number]
+        raise InputError(
+            f"{probe_label(measured, probe)} is off the field, whose only {axis.name} is "
+            f"{axis.coordinates[0]:g}. Give the probe that coordinate, or remove it."
+        )
+    return nodes
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    """A run of output instants, and the runs of input that it depends on."""
+
+    output: slice
+    snapshots: slice
+    probes: slice
+
+
+@storable
+@dataclasses.dataclass(frozen=True, eq=False)
+class Clocks(ByValue):
+    """The times of the snapshots, of the probes' samples and of the output."""
+
+    snapshots: np.ndarray
+    probes: np.ndarray
+    output: np.ndarray
+
+    @classmethod
+    def of(cls, snapshots: ArrayLike, probes: ArrayLike, output: ArrayLike | None) -> "Clocks":
+        snapshots = as_coordinates(snapshots, "snapshot times")
+        if len(snapshots) < FEWEST_SNAPSHOTS:
+            raise InputError(
+                f"too few snapshots: there are {len(snapshots)}, and fusion needs "
+                f"{FEWEST_SNAPSHOTS}. Use a longer record, or a smaller time ratio."
+            )
+        probes = as_probe_times(probes, snapshots)
+        if len(probes) == 1:
+            raise InputError("the probes have one sample. Give their whole time series.")
+        if output is None and not len(probes):
+            raise InputError(
+                "there are no probes to give the output its times. "
+                "Name them, with --time-ratio or times=."
+            )
+        output = probes if output is None else as_coordinates(output, "output times")
+        ends = np.concatenate([snapshots[[0, -1]], probes[:1], probes[-1:]])
+        if output[0] > ends.max() or output[-1] < ends.min():
+            raise InputError(
+                f"the output times lie outside the record, which runs from {ends.min():.12g} to "
+                f"{ends.max():.12g}. Give times on the record's clock."
+            )
+        return cls(snapshots, probes, output)
+
+    @functools.cached_property
+    def regularised(self) -> "Clocks":
+        """The times to compute with: from the first snapshot, and free of rounding.
+
+        Nearly even clocks are made even, and a time that is nearly on a tick is put on it.
+        """
+        snapshots, probes, output = (t - self.snapshots[0] for t in self._times)
+        fine = probes if len(probes) else output
+        if len(fine) < 2:
+            return Clocks(evened(snapshots), probes, output)
+        ticks = evened(fine)
+
+        def on_ticks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            index = fractional_index(fine, times, ON_TICK)
+            tick = np.clip(np.round(index), 0, len(fine) - 1).astype(int)
+            return np.where(index == tick, ticks[tick], times), index == np.round(index)
+
+        snapped, on_tick = on_ticks(snapshots)
+        usable = on_tick.all() and (np.diff(snapped) > 0).all()
+        return Clocks(
+            snapped if usable else evened(snapshots),
+            ticks if len(probes) else probes,
+            ticks if self.output is self.probes else on_ticks(output)[0],
+        )
+
+    @functools.cached_property
+    def period(self) -> float:
+        """The usual time between snapshots."""
+        return typical_step(self.snapshots)
+
+    @property
+    def whole(self) -> Window:
+        snapshots, probes, output = (slice(0, len(times)) for times in self._times)
+        return Window(output, snapshots, probes)
+
+    @property
+    def _times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.snapshots, self.probes, self.output
+
+    def check_probes_run(self, method: str) -> None:
+        """Refuse output times at which a method that reads the probes would have none."""
+        if not len(self.probes):
+            raise InputError(f"{method!r} was fitted with probes. Give their times too.")
+        slack = np.ptp(self.probes[:2])
+        if self.output[0] < self.probes[0] - slack or self.output[-1] > self.probes[-1] + slack:
+            raise InputError(
+                f"{method!r} gives the flow only while the probes run. "
+                "Choose output times within their record, or leave the probes out."
+            )
+
+    def check_no_pause(self, method: str) -> None:
+        """Refuse output times at which a method would have to make the probes up."""
+        if paused(self.probes, self.output).any():
+            raise InputError(
+                f"the probes pause, and {method!r} cannot give the flow at output times within "
+                "the pause. Leave those out, or use the probes' own times."
+            )
+
+    def within(self, window: Window) -> "Clocks":
+        return Clocks(
+            self.snapshots[window.snapshots], self.probes[window.probes], self.output[window.output]
+        )
+
+
+def paused(ticks: np.ndarray, times: np.ndarray, step: float | None = None) -> np.ndarray:
+    """Whether each time falls inside a pause of a clock, whose usual `step` may be known."""
+    if len(ticks) < 2:
+        return np.zeros(times.shape, bool)
+    step = step or typical_step(ticks)
+    after = np.clip(np.searchsorted(ticks, times), 1, len(ticks) - 1)
+    lead, lag = ticks[after] - times, times - ticks[after - 1]
+    return (np.minimum(lead, lag) > ON_TICK * step) & (lead + lag >= _PAUSE * step)
+
+
+def sampled(ticks: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Whether a clock had started by each time, and had neither paused nor stopped."""
+    return (times >= ticks[0]) & (times <= ticks[-1]) & ~paused(ticks, times)
+
+
+def bracket(times: np.ndarray, first: float, last: float) -> slice:
+    """The shortest run of `times` that reaches from `first` to `last`, as far as there are any."""
+    start = max(0, int(np.searchsorted(times, first, side="right")) - 1)
+    return slice(start, min(len(times), int(np.searchsorted(times, last)) + 1))

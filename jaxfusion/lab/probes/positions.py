@@ -1,0 +1,160 @@
+"""Reading the table of the wires' names, coordinates and components."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxfusion._support.errors import InputError, warn
+from jaxfusion.data.axes import Axis
+from jaxfusion.data.units import factor
+from jaxfusion.lab.names import COMPONENTS, SPACE, folded, plain, role_of, split_units
+from jaxfusion.lab.opening import format_of, read_text
+from jaxfusion.lab.text.cells import as_number, delimiter_of, filled, is_blank, split
+from jaxfusion.lab.text.headings import are_units, ways_to_split, with_units
+from jaxfusion.lab.text.tables import check_decimal_marks
+
+_NAMES = ("name", "probename", "wirename", "probe", "wire", "channel", "sensor", "label", "id")
+_MEASURES = ("component", "comp", "variable", "measures", "quantity")
+
+
+@dataclasses.dataclass(frozen=True)
+class Wire:
+    """One row of the table. `component` is None unless the row states it."""
+
+    name: str
+    coordinates: dict[str, float]
+    component: str | None
+    line: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Rake:
+    """The table of positions, whose coordinates are in `units`."""
+
+    wires: list[Wire]
+    units: dict[str, str]
+    heading_line: int
+
+    def along(self, axis: Axis) -> list[float]:
+        """The wires' coordinates on an axis, in its units."""
+        if axis.name not in self.units:
+            raise InputError(
+                f"line {self.heading_line}: there is no column {axis.name}, which is an axis of "
+                "the snapshots. Give every wire a coordinate on each axis."
+            )
+        if (gain := factor(self.units[axis.name], axis.units)) is None:
+            raise InputError(
+                f"line {self.heading_line}: {axis.name} is in {self.units[axis.name]!r}, but the "
+                f"snapshots use {axis.units!r}. Calibrate the snapshots, or convert the positions."
+            )
+        return [gain * wire.coordinates[axis.name] for wire in self.wires]
+
+    def mention_distance(self, axes: Sequence[Axis], plane: Sequence[Axis]) -> None:
+        """Warn if the rake stands off the snapshots' plane, since only its projection is kept."""
+        for name in sorted(self.units.keys() - {axis.name for axis in axes}):
+            level = next((axis for axis in plane if axis.name == name), Axis(name, [0.0]))
+            if not all(
+                math.isclose(at, level.coordinates[0], rel_tol=1e-4) for at in self.along(level)
+            ):
+                warn(f"{name} is not an axis of the snapshots, so the wires' {name} is left out.")
+
+
+def read_rake(path: Path) -> Rake:
+    if format_of(path) != "text":
+        raise InputError("it is not text. Give a table with the headings name, x and y.")
+    lines = list(enumerate(read_text(path).split("\n"), 1))
+    top, headings = _headings(lines)
+    rows = [
+        (number, line)
+        for number, line in lines[top:]
+        if not is_blank(line) or _is_named_by_number(line)
+    ]
+    delimiter = _delimiter(lines[top - 1][1])
+    table = [(number, _cells(line, delimiter, headings)) for number, line in rows]
+    if table and are_units(
+        [cell for heading, cell in zip(headings, table[0][1], strict=False) if role_of(heading)]
+    ):
+        headings = list(map(with_units, headings, table.pop(0)[1] + [""] * len(headings)))
+    if not table:
+        raise InputError(f"line {top}: no wire follows the headings. Give each wire a row.")
+    places = _places(headings, top)
+    axes = [name for name in SPACE if name in places]
+    for number, cells in table:
+        if len(cells) <= max(places[name] for name in ("name", *axes)) or filled(cells) > len(
+            headings
+        ):
+            raise InputError(
+                f"line {number}: {filled(cells)} values stand under {filled(headings)} headings. "
+                "Give each wire a name and its coordinates."
+            )
+    check_decimal_marks(
+        [[cells[places[a]] for _, cells in table] for a in axes], lambda row: table[row][0]
+    )
+    wires = [_wire(cells + [""] * len(headings), places, number) for number, cells in table]
+    return Rake(wires, {name: split_units(headings[places[name]])[1] for name in axes}, top)
+
+
+def _delimiter(heading_line: str) -> str | None:
+    return next((mark for mark in ";\t,|" if mark in heading_line.strip()), None)
+
+
+def _is_named_by_number(line: str) -> bool:
+    """Whether a line that looks like a comment is a wire called #1."""
+    return line[:1] == "#" and line[1:2].isdecimal()
+
+
+def _headings(lines: Sequence[tuple[int, str]]) -> tuple[int, list[str]]:
+    """The line that names most coordinates, and of those the last."""
+    best: tuple[int, int, list[str]] = (0, 0, [])
+    for number, line in lines[:200]:
+        text = line.lstrip("#% ")
+        cells = next(ways_to_split(text, _delimiter(text)))
+        count = len({role_of(cell) for cell in cells} & set(SPACE))
+        if count and all(as_number(cell) is None for cell in cells if cell):
+            best = max(best, (count, number, cells))
+    if not best[0]:
+        raise InputError(
+            "line 1: there are no headings of coordinates. Begin the table with a line such as "
+            "name,x,y."
+        )
+    return best[1], best[2]
+
+
+def _cells(line: str, delimiter: str | None, headings: Sequence[str]) -> list[str]:
+    cells = split(line, delimiter if delimiter is None or delimiter in line else delimiter_of(line))
+    lined_up = delimiter == "\t" and filled(cells) > filled(headings)
+    return [cell for cell in cells if cell] if lined_up else cells
+
+
+def _places(headings: Sequence[str], line: int) -> dict[str, int]:
+    places: dict[str, int] = {}
+    words = [folded(split_units(heading)[0]) for heading in headings]
+    for place, heading in enumerate(headings):
+        role = "component" if words[place] in _MEASURES else role_of(heading)
+        if role in (*SPACE, "component") and places.setdefault(role, place) != place:
+            raise InputError(f"line {line}: two columns are {role}. Remove one of them.")
+    named = [words.index(word) for word in _NAMES if word in words]
+    spare = [place for place in range(filled(headings)) if place not in places.values()]
+    if not named + spare:
+        raise InputError(f"line {line}: the wires have no names. Add a column headed name.")
+    return places | {"name": (named + spare)[0]}
+
+
+def _wire(cells: Sequence[str], places: dict[str, int], line: int) -> Wire:
+    name, coordinates = plain(cells[places["name"]]), {}
+    if not name:
+        raise InputError(f"line {line}: this wire has no name. Name it as its column is named.")
+    for axis in (axis for axis in SPACE if axis in places):
+        value = as_number(cells[places[axis]])
+        if value is None or not math.isfinite(value):
+            raise InputError(
+                f"line {line}: the {axis} of {name!r} is {cells[places[axis]]!r}. "
+                "Give a number, without units or thousands marks."
+            )
+        coordinates[axis] = value
+    stated = cells[places["component"]] if "component" in places else ""
+    component = dict(zip(SPACE, COMPONENTS, strict=True)).get(folded(stated), role_of(stated))
+    if stated and component not in COMPONENTS:
+        raise InputError(f"line {line}: {name!r} measures {stated!r}. Write u, v or w.")
+    return Wire(name, coordinates, component, line)

@@ -1,0 +1,139 @@
+"""Reading probes from tables and from arrays."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxfusion._support.errors import InputError
+from jaxfusion.lab.binary.arrays import Array
+from jaxfusion.lab.binary.containers import open_arrays
+from jaxfusion.lab.clocks import in_seconds
+from jaxfusion.lab.names import COMPONENTS, SPACE, role_of, split_units
+from jaxfusion.lab.opening import check_declared, format_of, read_text
+from jaxfusion.lab.probes.channels import Channel, Recording, Wanted
+from jaxfusion.lab.probes.labview import read_lvm, read_tdms
+from jaxfusion.lab.text.cells import as_number, as_seconds, filled, is_stamp
+from jaxfusion.lab.text.dialects import find_tables
+from jaxfusion.lab.text.tables import Table
+
+
+def read_recording(path: Path, wanted: Wanted) -> Recording:
+    kind = format_of(path)
+    if kind == "tdms":
+        return read_tdms(path, wanted)
+    if kind != "text":
+        with open_arrays(path, kind) as arrays:
+            for array in arrays:
+                check_declared(array.name, array.shape, path, whole=True)
+            return _from_arrays(arrays, wanted)
+    text = read_text(path)
+    if text.lstrip().startswith("LabVIEW Measurement"):
+        return read_lvm(text, wanted)
+    return _from_table(next(find_tables(text)), wanted)
+
+
+def _from_table(table: Table, wanted: Wanted) -> Recording:
+    if not table.headings and sorted(filter(None, table.first_row)) == sorted(wanted.wires):
+        table = table.headed_by_first_row()  # The wires' names are numbers.
+    place = f"line {table.heading_line}: "
+    if not table.headings:
+        columns = table.numbers(range(filled(table.first_row)))
+        recording = _from_bare_columns(list(columns.values()), "", wanted)
+        return dataclasses.replace(recording, heading_place=place, at=table.at)
+    headings = list(table.headings)
+    for column, cell in enumerate(table.first_row):
+        if is_stamp(cell) and role_of(headings[column]) not in ("t", "date"):
+            headings[column] = "time" if ":" in cell else "date"
+        elif (
+            as_number(cell) is None and not is_stamp(cell) and not wanted.is_wire(headings[column])
+        ):
+            headings[column] = ""  # Remarks.
+    clock, kept = wanted.split(headings)
+    if len(clock) == 2 and not is_stamp(table.first_row[clock[1]]):
+        clock = clock[1:]
+    columns = table.numbers([*clock, *kept])
+    times = None
+    if clock:
+        times = columns[clock[-1]]
+        if not is_stamp(table.first_row[clock[-1]]):
+            times = in_seconds(times, split_units(headings[clock[-1]])[1])
+        elif len(clock) == 2:
+            times = columns[clock[0]] + (times - as_seconds(["00:00"])[0]) % 86400
+    channels = [Channel(headings[c], split_units(headings[c])[1], columns[c]) for c in kept]
+    return Recording(channels, times, place, table.at)
+
+
+def _from_bare_columns(columns: Sequence[np.ndarray], units: str, wanted: Wanted) -> Recording:
+    """Columns without names. If the first is one too many and rises, it is time."""
+    numbers = [f"column {place + 1}" for place in range(len(columns))]
+    clock, kept = wanted.split(numbers)
+    if not clock and len(kept) > len(wanted.wires) and (np.diff(columns[kept[0]]) >= 0).all():
+        clock = [kept.pop(0)]
+    elif not clock and kept and len(columns[0]) > 8 and (np.diff(columns[kept[0]]) > 0).all():
+        raise InputError(
+            f"{numbers[kept[0]]} only rises, as time does, but then {len(wanted.wires)} positions "
+            "have too few columns. Check the positions, or give the columns headings."
+        )
+    times = in_seconds(columns[clock[0]], "") if clock else None
+    return Recording([Channel("", units, columns[place]) for place in kept], times)
+
+
+def _from_arrays(arrays: Sequence[Array], wanted: Wanted) -> Recording:
+    """A list for each wire, or a matrix of all the wires for each component."""
+    if in_group := [array for array in arrays if array.group == "probes"]:
+        arrays = in_group
+    series = [array for array in arrays if array.rank and array.dtype.kind in "fiubM"]
+    named = [array.name if array.name == wanted.clock else array.leaf for array in series]
+    has_matrix = any(array.rank == 2 for array in series)
+    is_bare = len(series) == 1 and has_matrix
+    clock, kept = ([], [0]) if is_bare else wanted.split(named)
+    times = None
+    if clock:
+        times = in_seconds(series[clock[-1]].read().ravel(), series[clock[-1]].units)
+    data = [series[place] for place in kept]
+    if not has_matrix or any(array.rank == 1 and wanted.is_wire(array.leaf) for array in data):
+        count = len(times) if times is not None else max((a.size for a in data), default=0)
+        lists = [a for a in data if wanted.is_wire(a.leaf) or (a.rank, a.size) == (1, count)]
+        if len(lists) == len(wanted.wires) == 1 and not wanted.is_wire(lists[0].leaf):
+            return Recording([Channel("", lists[0].units, lists[0].read().ravel())], times)
+        return Recording([Channel(a.leaf, a.units, a.read().ravel()) for a in lists], times)
+    matrices = [a for a in data if a.rank == 2 and role_of(a.leaf) not in SPACE]
+    components = [array for array in matrices if role_of(array.leaf) in COMPONENTS]
+    if not components and len(matrices) != 1:
+        raise InputError(
+            f"expected one matrix of samples, or one for each of u, v and w, got "
+            f"{[array.name for array in matrices]}. Leave the others out with --skip NAME."
+        )
+    channels = []
+    for array in components or matrices:
+        columns = _columns_of(array, times, len(wanted.wires))
+        names = _names_of(len(columns), arrays, wanted)
+        if is_bare and not any(names):
+            bare = _from_bare_columns(list(columns), array.units, wanted)
+            columns, times = np.array([channel.samples for channel in bare.channels]), bare.times
+        channels += [
+            Channel(name, array.units, samples, role_of(array.leaf) if components else None)
+            for name, samples in zip(names, columns, strict=False)
+            if not name or wanted.split([name])[1]
+        ]
+    return Recording(channels, times)
+
+
+def _columns_of(array: Array, times: np.ndarray | None, wires: int) -> np.ndarray:
+    """A matrix as (wire, sample), whichever way it is stored."""
+    values = array.read().squeeze()
+    rows, columns = values.shape
+    if rows == columns:
+        return values if role_of((*array.dimensions, "", "")[1]) == "t" else values.T
+    if times is not None and len(times) in values.shape:
+        return values.T if rows == len(times) else values
+    return values.T if columns == wires or (rows != wires and rows > columns) else values
+
+
+def _names_of(count: int, arrays: Sequence[Array], wanted: Wanted) -> list[str]:
+    """The wires' names, from the list of text that has one for each and fits the positions best."""
+    lists = [array.strings() for array in arrays if array.dtype.kind in "SUO" and array.shape]
+    fitting = [names for names in lists if len(names) == count]
+    return max(fitting, key=lambda names: sum(map(wanted.is_wire, names)), default=[""] * count)

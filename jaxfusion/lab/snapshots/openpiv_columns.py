@@ -1,0 +1,38 @@
+"""What the columns of a table without headings are, by OpenPIV's custom."""
+
+import numpy as np
+
+from jaxfusion._support.errors import InputError, warn
+from jaxfusion.lab.hints import Hints
+from jaxfusion.lab.text.cells import filled
+from jaxfusion.lab.text.tables import Table
+
+_FLAG_CODES = (-3, -2, -1, 0, 1)
+
+
+def openpiv_headings(table: Table, hints: Hints) -> tuple[str, ...]:
+    """x, y, u and v, and then flags or qualities, unless the user has numbered those four."""
+    headings = [f"column {place + 1}" for place in range(table.width)]
+    if hints.columns.keys() & set("xyzuv"):
+        return tuple(headings)
+    count = filled(table.first_row)
+    headings[: min(count, 4)] = "xyuv"[:count]
+    settled = {*hints.columns.values(), *hints.skip}
+    extra = [place for place in range(4, count) if str(place + 1) not in settled]
+    columns = table.numbers([2, *extra]) if extra else {}
+    for place in extra:
+        values = columns[place][np.isfinite(columns[place])]
+        if np.isin(values, _FLAG_CODES).all():
+            headings[place] = f"flag (column {place + 1})"
+        # A quality is never negative, and a third column that never changes is rather z than u.
+        elif (values < 0).any() or not np.ptp(columns[2]):
+            raise InputError(
+                f"line {table.heading_line}: the {count} columns have no headings, and do not "
+                "look like x, y, u, v and a quality. Number them, as in --column x=1 --column u=3."
+            )
+        else:
+            warn(
+                f"column {place + 1} has no heading, and is left out as a quality. "
+                f"If it is a velocity, use --column w={place + 1}."
+            )
+    return tuple(headings)

@@ -1,0 +1,155 @@
+"""The part of a record that kriging learns from, and a first look at its scales."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.blocks import instant_bytes
+from jaxfusion.data.geometry import Rig
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.base import refuse_nan
+from jaxfusion.methods.kriging.neighbours import Sensors
+from jaxfusion.methods.kriging.scaling import Scaling
+from jaxfusion.methods.kriging.timing import Pattern, Timeline
+from jaxfusion.operators.readings import at_times
+
+_MOST_BYTES = 96 * 2**20
+_MOST_INTERVALS = 600
+
+_scaled = jax.jit(Scaling.remove)
+
+
+def read_wires(
+    measured: Measurements, rig: Rig, wires: Scaling, ticks: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """The wires' scaled fluctuations (*times.shape, wire), where `ticks` is the probes' clock."""
+    series = [np.empty((times.size, 0), np.float32)]
+    for name in sorted(rig.probed):
+        series.append(at_times(measured.probes[name], ticks, times.ravel())[:, rig.wires[name]])
+        refuse_nan("kriging", series[-1], f"probes of {name!r}")
+    values = np.asarray(_scaled(wires, np.hstack(series)))
+    return values.reshape(*times.shape, values.shape[1])
+
+
+def smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Timeline) -> float:
+    """The time within which the probes change by about a quarter of their rms, noise aside."""
+    ticks, step = timeline.probes, timeline.step
+    lags = np.unique(np.round(1.3 ** np.arange(50))).astype(int)
+    lags = lags[lags <= max(1, min(len(ticks) // 2, 1 / step))]
+    starts = np.unique(np.linspace(0, len(ticks) - 1 - lags[-1], 200).astype(int))
+    values = read_wires(measured, rig, wires, ticks, ticks[starts + np.append(0, lags)[:, None]])
+    change = np.median(np.square(values[1:] - values[0]).mean(1), 1)
+    return step * lags[change - change[0] < 0.06][-1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """Intervals of one pattern, spread through the record, as scaled fluctuations.
+
+    Attributes:
+        columns: (row, interval), for the two bounding snapshots and the probes at the knots.
+    """
+
+    columns: np.ndarray
+    pattern: Pattern
+    sensors: Sensors
+
+    @classmethod
+    def read(
+        cls,
+        measured: Measurements,
+        rig: Rig,
+        scalings: tuple[Scaling, Scaling],
+        sensors: Sensors,
+        timeline: Timeline,
+        pattern: Pattern,
+    ) -> "TrainingSet":
+        pattern = dataclasses.replace(pattern, probes=pattern.knots if rig.probed else ())
+        every = np.arange(len(timeline.starts))
+        whole = every[~np.delete(timeline.lacking(pattern, every), [0, 3], 1).any(1)]
+        if len(whole) < 2:
+            raise InputError(
+                f"too few snapshots: the probes ran through {len(whole)} of the intervals between "
+                "them, and 'kriging' needs 2. Check that both are on one clock, or record longer."
+            )
+        misfit = abs(timeline.lengths[whole] - pattern.length)
+        alike = whole[misfit <= max(0.03, np.sort(misfit)[len(whole) // 2] + 1e-6)]
+        size = 2 * instant_bytes(measured.snapshots.values())
+        count = min(len(alike), _MOST_INTERVALS, max(8, _MOST_BYTES // size))
+        chosen = alike[np.linspace(0, len(alike) - 1, count).round().astype(int)]
+
+        probes = read_wires(
+            measured, rig, scalings[1], timeline.probes, timeline.probe_times(pattern, chosen)
+        )
+        in_snapshots = 2 * sensors.seen.size
+        columns = np.zeros((in_snapshots + probes[:, 0].size + 1, count), np.float32)
+        columns[in_snapshots:-1] = probes.transpose(0, 2, 1).reshape(-1, count)
+        for column, pair in enumerate(timeline.snapshots_of(chosen)[1:3].T):
+            frames = [
+                measured.snapshots[name][pair[0] : pair[1] + 1] for name in sorted(rig.variables)
+            ]
+            values = np.stack(frames, 1).reshape(2, *sensors.seen.shape)
+            columns[:in_snapshots, column] = np.asarray(_scaled(scalings[0], values)).ravel()
+        return cls(columns, pattern, sensors)
+
+    @property
+    def frames(self) -> np.ndarray:
+        """(2, variable, *space, interval)."""
+        seen, shape = self.sensors.seen, self.sensors.tiling.shape
+        return self.columns[: 2 * seen.size].reshape(2, len(seen), *shape, -1)
+
+    @property
+    def probes(self) -> np.ndarray:
+        """(knot, wire, interval)."""
+        values = self.columns[2 * self.sensors.seen.size : -1]
+        return values.reshape(-1, len(self.sensors.wire_nodes), self.columns.shape[1])
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        """(1 + axes, *space): the lengths of a Gaussian that changes as fast as the flow does.
+
+        That in time is taken from one snapshot to the next.
+        """
+        earlier, later = self.frames
+        seen = self.sensors.seen.reshape(earlier.shape[:-1])
+        changes = [np.where(seen, np.square(later - earlier).mean(-1), np.nan)]
+        for axis in range(1, seen.ndim):
+            if seen.shape[axis] == 1:
+                changes.append(np.where(seen, 1.0, np.nan))
+                continue
+            slopes = np.gradient(np.where(seen[..., None], earlier, np.nan), axis=axis)
+            # Beside a mask there is no slope, and a value between the extremes stands in.
+            changes.append(
+                np.where(seen, np.nan_to_num(np.square(slopes).mean(-1), nan=0.05), np.nan)
+            )
+        with np.errstate(invalid="ignore"):
+            return np.clip(np.nansum(changes, 1) / seen.sum(0), 1e-5, 2) ** -0.5
+
+    @property
+    def disagreement(self) -> np.ndarray:
+        """For each variable, the mean square difference of the two sensors where they meet."""
+        sensors = self.sensors
+        nodes = sensors.wire_nodes[sensors.useful]
+        flat = sensors.tiling.flat(nodes.round().astype(int))
+        variable = sensors.wire_variable[sensors.useful]
+        meets = (nodes == nodes.round()).all(1) & (flat >= 0) & sensors.seen[variable, flat]
+        squares = np.full(len(sensors.seen), 2e-3)  # A guess, where they never meet.
+        for number in np.unique(variable[meets]):
+            own = meets & (variable == number)
+            in_snapshots = self.columns[number * sensors.seen.shape[1] + flat[own]]
+            squares[number] = np.square(in_snapshots - self.probes[0, sensors.useful[own]]).mean()
+        return squares
+
+    def independent_values(self, region: np.ndarray) -> float:
+        """Roughly how many independent values one snapshot has in a region."""
+        widths = 2.5 * np.nanmedian(self.lengths[1:, region], 1)
+        return max(1.0, region.sum() / np.clip(widths, 1, region.shape).prod())
+
+
+def wires_within(sensors: Sensors, region: np.ndarray) -> np.ndarray:
+    """The wires that stand on a region, which is a mask over the grid."""
+    flat = sensors.tiling.flat(np.round(sensors.wire_nodes[sensors.useful]).astype(int))
+    return sensors.useful[(flat >= 0) & region.ravel()[flat]]

@@ -1,0 +1,102 @@
+"""Reconstructing a record, into memory or into a file."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfusion._support.progress import showing_progress
+from jaxfusion.data.fields import Reconstruction
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.io.atomic import PathLike
+from jaxfusion.io.writing import as_datasets
+from jaxfusion.methods import DEFAULT_METHOD
+from jaxfusion.methods.base import Model
+from jaxfusion.pipeline.instants import Instants
+from jaxfusion.pipeline.processes import together
+from jaxfusion.pipeline.request import Request
+from jaxfusion.pipeline.resuming import Run
+
+
+def fuse(
+    measured: Measurements,
+    method: str | Model = DEFAULT_METHOD,
+    *,
+    homogeneous: str | Iterable[str] = (),
+    times: ArrayLike | None = None,
+    window: tuple[float, float] | None = None,
+    every: int = 1,
+    std: bool = True,
+    clean: bool | None = None,
+    skip: str | Iterable[str] = (),
+    progress: bool = False,
+    **options: Any,
+) -> Reconstruction:
+    """Reconstruct the flow in memory, as NumPy arrays.
+
+    Args:
+        measured: snapshots and probes.
+        method: the name of a method to fit, or a model that was fitted on the same layout.
+        homogeneous: the axes along which the flow's statistics do not vary.
+        times: the output times. The default is the probes'.
+        window: keep the output times from its first time to its last. A fit still sees them all.
+        every: keep every so many of those, from the first.
+        std: whether to compute the error bar, if the method has one.
+        clean: whether to mend faults of the sensors first. By default only "kriging" does.
+        skip: the steps of cleaning to leave out.
+        progress: whether to show a progress bar.
+        **options: those of the method.
+    """
+    instants = Instants.of(times, window, every)
+    request = Request.of(measured, method, homogeneous, instants, std, clean, skip, options)
+    with showing_progress(progress):
+        record = request.cleaned()
+        record.announce()
+        job = request.job(record, request.model(record))
+        shape = (len(job.labels.times), *job.grid)
+        mean = {name: np.empty(shape, job.dtype) for name in job.variables}
+        deviation = {name: np.empty(shape, job.dtype) for name in mean if job.std}
+        targets: dict[str, Any] = as_datasets(mean, deviation)
+
+        def write(run: slice, output: Mapping[str, np.ndarray]) -> None:
+            for name, values in output.items():
+                targets[name][run] = values
+
+        job.compute(job.blocks(), write)
+    return Reconstruction(mean, deviation, job.labels)
+
+
+def fuse_to_file(
+    measured: Measurements,
+    path: PathLike,
+    method: str | Model = DEFAULT_METHOD,
+    *,
+    homogeneous: str | Iterable[str] = (),
+    times: ArrayLike | None = None,
+    window: tuple[float, float] | None = None,
+    every: int = 1,
+    std: bool = True,
+    clean: bool | None = None,
+    skip: str | Iterable[str] = (),
+    progress: bool = False,
+    overwrite: bool = False,
+    save_model: PathLike | None = None,
+    distributed: bool = False,
+    **options: Any,
+) -> None:
+    """Do as `fuse` does, but write each block to a file, so that a record may be of any length.
+
+    If a run stops early, the same call resumes it. A failure to write raises `OSError`.
+
+    Args:
+        path: the file to write. It takes this name only when it is whole.
+        overwrite: whether to replace files that exist.
+        save_model: a file to write the fitted model to.
+        distributed: whether to share the blocks among the processes of `jax.distributed`. They
+            must all make the same call, and see the same folder.
+    """
+    with together(distributed) as team, showing_progress(progress and team.leads):
+        instants = Instants.of(times, window, every)
+        request = Request.of(measured, method, homogeneous, instants, std, clean, skip, options)
+        Run(request, team, path, overwrite, save_model).finish()

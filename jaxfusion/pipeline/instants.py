@@ -1,0 +1,88 @@
+"""Which instants to write, and the part of a record that they need."""
+
+import dataclasses
+import math
+import numbers
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import ON_TICK, as_coordinates, typical_step
+from jaxfusion.data.blocks import LazyRecord, Record, with_halo
+from jaxfusion.data.geometry import Clocks, bracket
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.base import Model
+
+FEWEST_CLEANED = 400
+"""Cleaning draws its statistics from up to so many snapshots, so an excerpt keeps as many."""
+MARGIN = 24
+"""Snapshots beyond a model's halo, since cleaning may move the probes by 20 of their periods."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Instants:
+    """Every so many of the `times` that lie in a `window`. With no times, they are the probes'."""
+
+    times: np.ndarray | None
+    window: tuple[float, float]
+    every: int
+
+    @classmethod
+    def of(
+        cls, times: ArrayLike | None, window: tuple[float, float] | None, every: int
+    ) -> "Instants":
+        if not isinstance(every, numbers.Integral) or every < 1:
+            raise InputError(f"every is {every!r}. Give a whole number from 1 up.")
+        try:
+            first, last = map(float, (-math.inf, math.inf) if window is None else window)
+        except (TypeError, ValueError):
+            raise InputError(f"the window is {window!r}. Give its first and last time.") from None
+        checked = None if times is None else as_coordinates(times, "output times")
+        return cls(checked, (first, last), int(every))
+
+    def clocks(self, measured: Measurements) -> Clocks:
+        """The record's clocks, with the chosen instants as their output."""
+        whole = Clocks.of(measured.snapshot_times, measured.probe_times, self.times)
+        times, (first, last) = whole.output, self.window
+        slack = ON_TICK * typical_step(times) if len(times) > 1 else 0.0
+        chosen = times[(times >= first - slack) & (times <= last + slack)][:: self.every]
+        if not len(chosen):
+            raise InputError(
+                f"no instant lies in the window from {first:.12g} to {last:.12g}. "
+                f"Choose one within {times[0]:.12g} to {times[-1]:.12g}."
+            )
+        return (
+            whole if len(chosen) == len(times) else Clocks.of(whole.snapshots, whole.probes, chosen)
+        )
+
+
+def excerpt(measured: Measurements, times: np.ndarray, model: Model) -> Measurements:
+    """The part of a record that cleaning and then a model need, to give the flow at `times`."""
+    frames, ticks = measured.snapshot_times, measured.probe_times
+    halo, probe_time = model._halo()
+    halo += MARGIN + math.ceil(probe_time / typical_step(frames))
+    run = with_halo(bracket(frames, times[0], times[-1]), halo, len(frames))
+    lacking = max(0, FEWEST_CLEANED - (run.stop - run.start))
+    start = max(0, min(run.start - lacking // 2, len(frames) - FEWEST_CLEANED))
+    run = slice(start, min(len(frames), max(run.stop, start + FEWEST_CLEANED)))
+    # Probes that outlast the record's snapshots stay with the first or the last of them.
+    edges = np.r_[-np.inf, frames[1:-1], np.inf]
+    samples = bracket(ticks, edges[run.start], edges[run.stop - 1])
+    return dataclasses.replace(
+        measured,
+        snapshots={name: _part(record, run) for name, record in measured.snapshots.items()},
+        snapshot_times=frames[run],
+        probes={name: _part(record, samples) for name, record in measured.probes.items()},
+        probe_times=ticks[samples],
+    )
+
+
+def _part(record: Record, run: slice) -> Record:
+    if not isinstance(record, LazyRecord):
+        return record[run]
+
+    def read(within: slice) -> np.ndarray:
+        return record[run.start + within.start : run.start + within.stop : within.step]
+
+    return LazyRecord(read, (run.stop - run.start, *record.shape[1:]), record.dtype)
