@@ -7,14 +7,15 @@ from jaxfusion.cleaning import clean
 from jaxfusion.cost import Cost, Term, fusion_cost
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.fields import Field, Reconstruction
-from jaxfusion.data.measurements import Measurements, subsample
+from jaxfusion.data.measurements import ImputationVariance, Measurements
 from jaxfusion.data.samples import sample_path
+from jaxfusion.data.subsampling import subsample
 from jaxfusion.io.files import load, save
 from jaxfusion.lab.importing import read_lab_files
 from jaxfusion.lab.labelled import from_xarray
 from jaxfusion.learning import learn
-from jaxfusion.methods import METHOD_NAMES as METHODS
-from jaxfusion.methods.base import Model, Schedule
+from jaxfusion.methods import METHODS
+from jaxfusion.methods.base import Method, Model, Schedule
 from jaxfusion.metrics import score
 from jaxfusion.pipeline import fit, fuse, fuse_to_file
 from jaxfusion.solvers import Solution, closed_form, conjugate_gradients, minimize
@@ -26,8 +27,10 @@ __all__ = [
     "Cost",
     "Field",
     "FusionWarning",
+    "ImputationVariance",
     "InputError",
     "Measurements",
+    "Method",
     "Model",
     "Reconstruction",
     "Schedule",

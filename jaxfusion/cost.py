@@ -15,7 +15,7 @@ from jaxfusion.covariances.dense import as_covariance, check_covariance
 from jaxfusion.operators.base import Identity, LinearOperator, Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.Term")
 class Term:
     """½ (A z − target)ᵀ Σ⁻¹ (A z − target): an estimate, a prior, a sensor or a penalty.
 
@@ -32,7 +32,7 @@ class Term:
     name: str = static(default="")
 
 
-@pytree
+@pytree(tag="jaxfusion.Cost")
 class Cost:
     """A sum of Gaussian terms. `cost(z)` is a scalar, and `cost + term` has one term more.
 

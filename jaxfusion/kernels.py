@@ -31,7 +31,7 @@ class Kernel(abc.ABC):
         """
 
 
-@pytree
+@pytree(tag="jaxfusion.GaussianSum")
 class GaussianSum(Kernel):
     """A sum of Gaussians, each with its own metric, that drift with the flow.
 

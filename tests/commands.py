@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from unittest.mock import patch
 
 BLOCK_BYTES = 68_000
 
@@ -60,11 +61,11 @@ def stopping_after(compute, count, stop):
 
 def _main():
     from jaxfusion.cli import main
-    from jaxfusion.methods.base import Model
+    from jaxfusion.data import blocks
     from jaxfusion.pipeline import request
     from jaxfusion.pipeline.job import Job
 
-    Model._block_bytes = BLOCK_BYTES
+    patch.object(blocks, "BLOCK_BYTES", BLOCK_BYTES).start()
     if count := os.environ.get("KILL_AFTER"):
         Job.compute = stopping_after(
             Job.compute, int(count), lambda: signal.raise_signal(signal.SIGKILL)
@@ -74,7 +75,7 @@ def _main():
 
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(limit), int(limit)))
     if os.environ.get("NO_FIT"):
-        request.fit = None
+        patch.object(request, "fit_unprepared", None).start()
     return main()
 
 

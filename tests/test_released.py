@@ -3,13 +3,14 @@
 A line is a name, a call with its parameters ("=" marks a default), or a command with its flags.
 """
 
+import functools
 import inspect
-import pkgutil
 import re
 from pathlib import Path
 
 import pytest
 
+import jaxfusion.plots
 from jaxfusion.cli import main
 
 LINES = (Path(__file__).parent / "released.txt").read_text("utf-8").splitlines()
@@ -43,7 +44,7 @@ def faults(function, released):
 def test_every_name_and_keyword():
     for line in CALLS:
         path, _, parameters = line.partition("(")
-        found = pkgutil.resolve_name(path)
+        found = functools.reduce(getattr, path.split(".")[1:], jaxfusion)
         if parameters:
             assert list(faults(found, re.findall(r"[*\w=]+", parameters))) == [], line
 

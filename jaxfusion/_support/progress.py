@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import sys
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
@@ -20,6 +21,12 @@ def showing_progress(shown: bool = True) -> Iterator[None]:
         yield
     finally:
         _SHOWN.reset(token)
+
+
+def say(message: str) -> None:
+    """Tell the user something, if progress is being shown."""
+    if _SHOWN.get():
+        tqdm.write(f"jaxfusion: {message}", sys.stderr)
 
 
 def tracked(items: Iterable[T], total: int, label: str) -> Iterable[T]:

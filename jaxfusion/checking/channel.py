@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 from jaxfusion.cost import Cost, fusion_cost
 from jaxfusion.covariances import Diagonal
 from jaxfusion.data.fields import Field
-from jaxfusion.data.measurements import subsample
 from jaxfusion.data.samples import sample_path
+from jaxfusion.data.subsampling import subsample
 from jaxfusion.io.files import load_as
 from jaxfusion.methods.diagonal import DiagonalModel
 from jaxfusion.pipeline import fit, fuse
@@ -30,7 +30,7 @@ def channel_problem(dtype: DTypeLike) -> tuple[Cost, np.ndarray]:
     measured = subsample(truth, SPACE_RATIO, TIME_RATIO)
     model = fit(measured, "diagonal", homogeneous="z")
     assert isinstance(model, DiagonalModel)
-    plan = model._plan(model._setup.clocks.whole)
+    plan = model.plan(model.setup.clocks.whole)
     from_time, from_space = (
         fuse(measured, m, homogeneous="z").mean["u"] for m in ("time", "space")
     )

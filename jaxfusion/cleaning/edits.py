@@ -78,17 +78,3 @@ def mapped(
         return changed[wanted].astype(record.dtype, copy=False)
 
     return LazyRecord(read, record.shape, record.dtype)
-
-
-def selected(record: Record, instants: np.ndarray) -> Record:
-    """Some of a record's instants, which rise."""
-    if len(instants) == record.shape[0]:
-        return record
-
-    def read(run: slice) -> np.ndarray:
-        wanted = instants[run]
-        if not len(wanted):
-            return np.empty((0, *record.shape[1:]), record.dtype)
-        return np.asarray(record[wanted[0] : wanted[-1] + 1])[wanted - wanted[0]]
-
-    return LazyRecord(read, (len(instants), *record.shape[1:]), record.dtype)

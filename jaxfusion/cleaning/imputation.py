@@ -1,45 +1,56 @@
 """Widening the error bar where cleaning made values up."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxfusion.data.blocks import Record
+from jaxfusion.data.blocks import LazyRecord, Record
 from jaxfusion.data.geometry import Clocks, Rig, Window
+from jaxfusion.data.measurements import ImputationVariance
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.sampling import resampling
 
 
-@dataclasses.dataclass(frozen=True)
-class ImputationVariance:
-    """The variance of each filled value, by variable, and zero where there is a measurement.
+def combined(earlier: ImputationVariance, later: ImputationVariance) -> ImputationVariance:
+    """The variances after a second cleaning. Where that dropped instants, only its own fit."""
 
-    A method takes a filled value for a measured one. Its variance is added afterwards: that of a
-    vector to its node until the next snapshots, and that of a sample to the nodes around its wire.
+    def total(ours: Record, theirs: Record) -> Record:
+        if ours.shape != theirs.shape:
+            return theirs
+        return LazyRecord(lambda run: ours[run] + theirs[run], ours.shape, ours.dtype)
+
+    def merged(ours: dict[str, Record], theirs: dict[str, Record]) -> dict[str, Record]:
+        return (
+            ours | theirs | {name: total(ours[name], theirs[name]) for name in {*ours} & {*theirs}}
+        )
+
+    return ImputationVariance(
+        merged(earlier.snapshots, later.snapshots), merged(earlier.probes, later.probes)
+    )
+
+
+def widened(
+    std: dict[str, jax.Array], imputed: ImputationVariance, rig: Rig, clocks: Clocks, window: Window
+) -> dict[str, jax.Array]:
+    """Add the variance of the filled values, which a method takes for measured ones.
+
+    That of a vector goes to its node until the next snapshots, and that of a sample to the nodes
+    around its wire.
     """
-
-    snapshots: dict[str, Record] = dataclasses.field(default_factory=dict)
-    probes: dict[str, Record] = dataclasses.field(default_factory=dict)
-
-    def widen(
-        self, std: dict[str, jax.Array], rig: Rig, clocks: Clocks, window: Window
-    ) -> dict[str, jax.Array]:
-        std = dict(std)
-        times = clocks.regularised.within(window)
-        for name in std.keys() & self.snapshots.keys():
-            variances = self.snapshots[name][window.snapshots]
-            reading = resampling(times.snapshots, times.output, 2)
-            nodes = np.arange(variances[0].size)
-            std[name] = _add(std[name], variances, reading, nodes, np.ones(len(nodes)))
-        for name in std.keys() & self.probes.keys() & set(rig.probed):
-            variances = self.probes[name][window.probes]
-            if variances.any():
-                reading = resampling(times.probes, times.output, 2)
-                std[name] = _add(std[name], variances, reading, *_influence(rig, name))
-        return std
+    std = dict(std)
+    times = clocks.regularised.within(window)
+    for name in std.keys() & imputed.snapshots.keys():
+        variances = imputed.snapshots[name][window.snapshots]
+        reading = resampling(times.snapshots, times.output, 2)
+        nodes = np.arange(variances[0].size)
+        std[name] = _add(std[name], variances, reading, nodes, np.ones(len(nodes)))
+    for name in std.keys() & imputed.probes.keys() & set(rig.probed):
+        variances = imputed.probes[name][window.probes]
+        if variances.any():
+            reading = resampling(times.probes, times.output, 2)
+            std[name] = _add(std[name], variances, reading, *_influence(rig, name))
+    return std
 
 
 def _influence(rig: Rig, name: str) -> tuple[np.ndarray, np.ndarray]:

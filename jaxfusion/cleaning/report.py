@@ -5,7 +5,6 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from jaxfusion.cleaning.imputation import ImputationVariance
 from jaxfusion.data.measurements import Measurements, probe_label
 
 
@@ -24,9 +23,6 @@ class Report:
     """The corrections that `clean` made. It is false if there were none."""
 
     findings: tuple[Finding, ...] = ()
-    _doubt: ImputationVariance = dataclasses.field(
-        default_factory=ImputationVariance, repr=False, compare=False
-    )
 
     def __bool__(self) -> bool:
         return bool(self.findings)

@@ -8,14 +8,14 @@ import numpy as np
 from jaxfusion._support.errors import InputError, naming
 from jaxfusion.cleaning.alignment import Pairs, align, common_delay
 from jaxfusion.cleaning.dropouts import fill_dropouts
-from jaxfusion.cleaning.imputation import ImputationVariance
+from jaxfusion.cleaning.imputation import combined
 from jaxfusion.cleaning.report import Finding, Report
 from jaxfusion.cleaning.stuck import unstick
 from jaxfusion.cleaning.vectors import mend_snapshots
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.blocks import LazyRecord, Record
 from jaxfusion.data.geometry import Rig
-from jaxfusion.data.measurements import Measurements, check_is_measurements
+from jaxfusion.data.measurements import ImputationVariance, Measurements, check_is_measurements
 
 STEPS = ("outliers", "gaps", "stuck", "delay", "calibration")
 
@@ -26,6 +26,10 @@ def clean(measured: Measurements, *, skip: str | Iterable[str] = ()) -> tuple[Me
     Args:
         measured: snapshots and probes. If they are read lazily, so is the result.
         skip: the steps to leave out, of "outliers", "gaps", "stuck", "delay" and "calibration".
+
+    Returns:
+        The mended measurements, which hold the variance of every value that was filled in, and
+        the report.
     """
     check_is_measurements(measured)
     skipped = {skip} if isinstance(skip, str) else set(skip)
@@ -34,7 +38,9 @@ def clean(measured: Measurements, *, skip: str | Iterable[str] = ()) -> tuple[Me
     steps = set(STEPS) - skipped
     with naming(measured.source):
         mended, findings, in_snapshots = mend_snapshots(
-            measured, "outliers" in steps, "gaps" in steps
+            dataclasses.replace(measured, imputation_variance=ImputationVariance()),
+            "outliers" in steps,
+            "gaps" in steps,
         )
         mended = dataclasses.replace(
             mended, snapshots=_kept_as(measured.snapshots, mended.snapshots)
@@ -44,7 +50,10 @@ def clean(measured: Measurements, *, skip: str | Iterable[str] = ()) -> tuple[Me
             mended, more, in_probes = _mend_probes(mended, steps)
             findings += more
         mended = dataclasses.replace(mended, probes=_kept_as(measured.probes, mended.probes))
-    return mended, Report(tuple(findings), ImputationVariance(in_snapshots, in_probes))
+        imputed = combined(
+            measured.imputation_variance, ImputationVariance(in_snapshots, in_probes)
+        )
+        return dataclasses.replace(mended, imputation_variance=imputed), Report(tuple(findings))
 
 
 def _mend_probes(

@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.cleaning.edits import Edits, mapped, selected
+from jaxfusion.cleaning.edits import Edits, mapped
 from jaxfusion.cleaning.report import Finding
 from jaxfusion.cleaning.surroundings import Surroundings
-from jaxfusion.data.blocks import Record, instant_bytes, walk
+from jaxfusion.data.blocks import Record, instant_bytes, selected, walk
 from jaxfusion.data.measurements import Measurements
 
 _SAMPLE_BYTES = 24 * 2**20

@@ -15,6 +15,7 @@ _COMMANDS = {
     "demo": "demo",
     "import": "importing",
     "subsample": "subsample",
+    "fit": "fit",
     "fuse": "fuse",
     "score": "score",
     "validate": "validate",

@@ -7,8 +7,8 @@ from jaxfusion import plots
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion.cli.options import add_overwrite
 from jaxfusion.cli.score import describe
-from jaxfusion.data.measurements import subsample
 from jaxfusion.data.samples import sample_path
+from jaxfusion.data.subsampling import subsample
 from jaxfusion.io.atomic import check_output, write_failure
 from jaxfusion.io.files import load, save
 from jaxfusion.methods import DEFAULT_METHOD

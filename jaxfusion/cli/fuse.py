@@ -8,32 +8,34 @@ import argparse
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.cleaning import STEPS
 from jaxfusion.cli.cluster import add_cluster, join_cluster
-from jaxfusion.cli.options import add_clean, add_homogeneous, add_overwrite, interval, whole_number
+from jaxfusion.cli.options import (
+    add_clean,
+    add_homogeneous,
+    add_method,
+    add_overwrite,
+    add_skip,
+    interval,
+    whole_number,
+)
 from jaxfusion.data.axes import subdivided
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import check_output
 from jaxfusion.io.files import load_as
-from jaxfusion.methods import DEFAULT_METHOD, METHODS
-from jaxfusion.methods.base import Model
+from jaxfusion.methods import DEFAULT_METHOD
+from jaxfusion.methods.base import Method, Model, nested
 from jaxfusion.pipeline import fuse_to_file
+from jaxfusion.pipeline.fitting import as_method
 from jaxfusion.pipeline.processes import together
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("measurements", metavar="MEASUREMENTS", help="a measurements file")
     parser.add_argument("out", metavar="OUT", help="the file to write")
-    parser.add_argument("--method", choices=METHODS, help=f"default: {DEFAULT_METHOD}")
+    add_method(parser)
     add_homogeneous(parser)
     add_clean(parser)
-    parser.add_argument(
-        "--skip",
-        action="append",
-        default=[],
-        choices=STEPS,
-        help="a step of cleaning to leave out; may be repeated",
-    )
+    add_skip(parser)
     models = parser.add_mutually_exclusive_group()
     models.add_argument("--save-model", metavar="FILE", help="write the fitted model as well")
     models.add_argument("--model", metavar="FILE", help="use a saved model, and fit nothing")
@@ -53,6 +55,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     output.add_argument(
         "--every", type=whole_number, default=1, metavar="N", help="only every Nth instant"
+    )
+    output.add_argument(
+        "--sample",
+        type=int,
+        metavar="SEED",
+        help="one draw from the posterior in place of its mean, for spectra and stresses",
     )
     output.add_argument("--no-std", action="store_true", help="leave out the error bar")
     add_overwrite(parser)
@@ -75,6 +83,7 @@ def run(options: argparse.Namespace) -> None:
         std=not options.no_std,
         clean=options.clean,
         skip=options.skip,
+        sample=options.sample,
         progress=True,
         overwrite=options.overwrite,
         save_model=options.save_model,
@@ -85,11 +94,13 @@ def run(options: argparse.Namespace) -> None:
             print(f"wrote {path}")
 
 
-def _method(options: argparse.Namespace) -> str | Model:
+def _method(options: argparse.Namespace) -> Method | Model:
     if options.model is None:
-        return options.method or DEFAULT_METHOD
+        return as_method(options.method or DEFAULT_METHOD, dict(options.option))
+    if options.option:
+        raise InputError("a fitted model has its options already. Give --option to the fit.")
     model = load_as(options.model, Model)
-    if options.method not in (None, model.method):
+    if options.method not in (None, *(part.method for part in nested(model))):
         raise InputError(
             f"{options.model}: it is a model of {model.method!r}, not of {options.method!r}. "
             "Leave out --method."

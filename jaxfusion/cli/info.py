@@ -33,7 +33,7 @@ def describe(loaded: Field | Measurements | Reconstruction | Model, path: str) -
             kind, rows = "model", _model(loaded)
         case _:
             kind, rows = type(loaded).__name__.lower(), _flow(loaded)
-    lines = [f"{path}: {kind}", *(f"  {key:11} {value}" for key, value in rows)]
+    lines = [f"{path}: {kind}", *(f"  {key:12} {value}" for key, value in rows)]
     # Names and units come from the file, and must not steer the terminal.
     return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
@@ -68,15 +68,26 @@ def _measurements(measured: Measurements) -> Rows:
         if min(len(measured.snapshot_times), len(measured.probe_times)) > 1:
             ratio = typical_step(measured.snapshot_times) / typical_step(measured.probe_times)
             yield "time ratio", f"{ratio:.6g}"
+    if rig.signals:
+        yield "signals", _signals(rig)
+        yield "signal times", _clock(measured.signal_times, measured.units)
+        yield "signal gaps", _missing(measured.signals, {})
 
 
 def _model(model: Model) -> Rows:
-    rig = model._setup.rig
+    rig = model.setup.rig
     yield "method", model.method
-    yield "options", model._setup.options
+    yield "options", model.setup.options
     yield "variables", _variables(rig.variables, rig.units)
     yield from _axes(rig.axes)
     yield "probes", _probes(rig)
+    if rig.signals:
+        yield "signals", _signals(rig)
+    yield from model.attributes().items()
+
+
+def _signals(rig: Rig) -> str:
+    return ", ".join(f"{n} of {_variables([name], rig.units)}" for name, n in rig.signals.items())
 
 
 def _variables(names: Iterable[str], units: Mapping[str, str]) -> str:

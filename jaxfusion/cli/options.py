@@ -1,10 +1,15 @@
 """Flags that several commands share."""
 
 import argparse
+import ast
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
+
+from jaxfusion.cleaning import STEPS
+from jaxfusion.methods import DEFAULT_METHOD, METHODS
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +26,39 @@ def add_homogeneous(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_method(parser: argparse.ArgumentParser, *more: str) -> None:
+    parser.add_argument("--method", choices=(*METHODS, *more), help=f"default: {DEFAULT_METHOD}")
+    parser.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        type=_option,
+        metavar="KEY=VALUE",
+        help="an option of the method, as in penalty=0.1 or swapped=true; may be repeated",
+    )
+
+
+def _option(text: str) -> tuple[str, Any]:
+    """A value is read as JSON or as a Python literal, and otherwise stays text."""
+    key, equals, value = text.partition("=")
+    if not key or not equals:
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, got {text!r}")
+    for parse in (json.loads, ast.literal_eval):
+        with contextlib.suppress(ValueError, SyntaxError):
+            return key, parse(value)
+    return key, value
+
+
+def add_skip(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--skip",
+        action="append",
+        default=[],
+        choices=STEPS,
+        help="a step of cleaning to leave out; may be repeated",
+    )
+
+
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -33,7 +71,7 @@ def add_clean(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--clean",
         action=argparse.BooleanOptionalAction,
-        help="mend faults of the sensors first (default: only for kriging)",
+        help="mend faults of the sensors first (default: only for auto, kriging and regression)",
     )
 
 

@@ -4,7 +4,7 @@ import argparse
 
 from jaxfusion.cli.options import add_overwrite, whole_number
 from jaxfusion.data.fields import Field, Reconstruction
-from jaxfusion.data.measurements import subsample
+from jaxfusion.data.subsampling import subsample
 from jaxfusion.io.atomic import check_output
 from jaxfusion.io.files import load_as, save
 

@@ -7,21 +7,21 @@ from jaxfusion.cli.options import (
     add_clean,
     add_homogeneous,
     add_json,
+    add_method,
     add_region,
     print_json,
     region_of,
 )
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.files import load_as
-from jaxfusion.methods import DEFAULT_METHOD, METHODS
+from jaxfusion.methods import DEFAULT_METHOD
+from jaxfusion.pipeline.fitting import as_method
 from jaxfusion.validation import validate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("measurements", metavar="MEASUREMENTS", help="a measurements file")
-    parser.add_argument(
-        "--method", choices=METHODS, default=DEFAULT_METHOD, help="default: %(default)s"
-    )
+    add_method(parser)
     add_homogeneous(parser)
     add_region(parser)
     add_clean(parser)
@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
     with showing_progress():
         results = validate(
             load_as(options.measurements, Measurements),
-            options.method,
+            as_method(options.method or DEFAULT_METHOD, dict(options.option)),
             homogeneous=options.homogeneous,
             region=region_of(options),
             clean=options.clean,

@@ -12,7 +12,7 @@ from jaxfusion.covariances.checks import require_finite
 from jaxfusion.operators.base import Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.Banded")
 class Banded(Covariance):
     """Σ with w diagonals each side of its own. A product costs n w, and the rest n w².
 

@@ -13,7 +13,7 @@ from jaxfusion.covariances.checks import require_definite
 from jaxfusion.operators.base import Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.Dense")
 class Dense(Covariance):
     """Σ given entry by entry. A product costs n², and a factorisation n³.
 

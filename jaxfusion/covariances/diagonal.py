@@ -9,7 +9,7 @@ from jaxfusion.covariances.checks import require_broadcast, require_positive
 from jaxfusion.operators.base import Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.Diagonal")
 class Diagonal(Covariance):
     """Σ = diag(variances). Everything costs n.
 

@@ -14,7 +14,7 @@ from jaxfusion.covariances.dense import as_covariance, check_covariance
 from jaxfusion.operators.base import Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.Kronecker")
 class Kronecker(Covariance):
     """Σ = A ⊗ B ⊗ …, with a matrix or a covariance for each axis, or for each run of axes.
 

@@ -12,7 +12,7 @@ from jaxfusion.covariances.checks import require_broadcast, require_finite, requ
 from jaxfusion.operators.base import Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.LowRank")
 class LowRank(Covariance):
     """Σ = U Uᵀ + D, low rank plus diagonal. With r modes, a product costs n r and the rest n r².
 

@@ -10,7 +10,7 @@ from jaxfusion.covariances.diagonal import Diagonal
 from jaxfusion.operators.base import Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.Scaled")
 class Scaled(Covariance):
     """Σ = D^½ R D^½, at the cost of R.
 

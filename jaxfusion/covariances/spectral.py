@@ -11,7 +11,7 @@ from jaxfusion.covariances.checks import require_positive
 from jaxfusion.operators.base import Shape
 
 
-@pytree
+@pytree(tag="jaxfusion.Spectral")
 class Spectral(Covariance):
     """Σ = F⁻¹ diag(power) F, which is stationary along periodic axes. It costs n log n.
 

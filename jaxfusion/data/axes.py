@@ -15,7 +15,7 @@ ON_TICK = 0.02
 """A time within this share of a step from a tick is on it."""
 
 
-@storable
+@storable("jaxfusion.Axis")
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Axis(ByValue):
     """A space axis. Its coordinates rise or fall, evenly or not.

@@ -56,6 +56,43 @@ class LazyRecord:
         return np.asarray(self[:], dtype)
 
 
+def selected(record: Record, instants: np.ndarray | slice) -> Record:
+    """Some of a record's instants, which rise. They are read on demand if that saves a copy."""
+    if isinstance(instants, slice) and not isinstance(record, LazyRecord):
+        return record[instants]
+    kept = range(record.shape[0])[instants] if isinstance(instants, slice) else instants
+    if len(kept) == record.shape[0]:
+        return record
+
+    def read(run: slice) -> np.ndarray:
+        wanted = np.asarray(kept[run], int)
+        runs = np.split(wanted, 1 + np.flatnonzero(np.diff(wanted) > 1)) if len(wanted) else []
+        return _stacked([record[part[0] : part[-1] + 1] for part in runs], record)
+
+    return LazyRecord(read, (len(kept), *record.shape[1:]), record.dtype)
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """Records one after another in time, read on demand."""
+    starts = np.cumsum([0, *(record.shape[0] for record in records)])
+
+    def read(run: slice) -> np.ndarray:
+        parts = [
+            record[max(0, run.start - start) : run.stop - start]
+            for record, start, stop in zip(records, starts, starts[1:], strict=False)
+            if start < run.stop and run.start < stop
+        ]
+        return _stacked(parts, records[0])[:: run.step]
+
+    return LazyRecord(read, (int(starts[-1]), *records[0].shape[1:]), records[0].dtype)
+
+
+def _stacked(parts: Sequence[Any], like: Record) -> np.ndarray:
+    if len(parts) == 1:
+        return np.asarray(parts[0], like.dtype)
+    return np.concatenate([np.empty((0, *like.shape[1:])), *parts], dtype=like.dtype)
+
+
 def aligned_empty(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     """An empty array that JAX on a CPU can take over without a copy."""
     size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize

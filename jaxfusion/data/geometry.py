@@ -16,52 +16,76 @@ from jaxfusion.data.axes import (
     fractional_index,
     typical_step,
 )
-from jaxfusion.data.blocks import walk
-from jaxfusion.data.measurements import Measurements, as_probe_times, probe_label
+from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.measurements import Measurements, as_sensor_times, probe_label
 
 FEWEST_SNAPSHOTS = 4
 _PAUSE = 4.5
 """A gap of so many steps in the probes' clock is too long to read across."""
 
 
-@storable
+@storable("jaxfusion.Rig")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rig(ByValue):
-    """The grid and the rake.
+    """The grid and the sensors.
 
     Attributes:
+        axes: the grid.
         nodes: the probes' places (probe, axis) in node units.
         wires: for each variable, the probes that measure it. Those with only NaN are left out.
+        units: those of the measurements.
+        signals: the number of channels of each signal.
+        masks: for each variable that has any, the nodes (*space) that no snapshot measures.
     """
 
     axes: tuple[Axis, ...]
     nodes: np.ndarray
     wires: dict[str, np.ndarray]
     units: dict[str, str]
+    signals: dict[str, int]
+    masks: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, measured: Measurements) -> "Rig":
-        wires = {}
-        for name in measured.snapshots:
-            live = np.zeros(measured.probe_count, bool)
-            for _, block in walk(measured.probes[name]) if name in measured.probes else ():
-                live |= ~np.isnan(block).all(0)
-                if live.all():
-                    break
-            wires[name] = np.flatnonzero(live)
-        return cls(measured.axes, probe_nodes(measured), wires, measured.units)
+        """The rig that took some measurements."""
+        wires = {name: np.empty(0, int) for name in measured.snapshots}
+        wires |= {name: np.flatnonzero(~_always_nan(x)) for name, x in measured.probes.items()}
+        signals = {name: record.shape[1] for name, record in measured.signals.items()}
+        masks = {name: _always_nan(record) for name, record in measured.snapshots.items()}
+        masks = {name: mask for name, mask in masks.items() if mask.any() and not mask.all()}
+        return cls(measured.axes, probe_nodes(measured), wires, measured.units, signals, masks)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of nodes along each axis."""
         return tuple(len(axis) for axis in self.axes)
 
     @property
     def variables(self) -> list[str]:
+        """The snapshots' variables, in the measurements' order."""
         return list(self.wires)
 
     @property
     def probed(self) -> list[str]:
+        """The variables that some probe measures."""
         return [name for name, wires in self.wires.items() if len(wires)]
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The one order in which methods put wires side by side: by variable, then by probe.
+
+        A wire is one probe's record of one variable. Model files depend on this order.
+        """
+        return {name: self.wires[name] for name in sorted(self.probed)}
+
+
+def _always_nan(record: Record) -> np.ndarray:
+    unmeasured = np.isnan(np.asarray(record[0]))
+    for _, block in walk(record) if unmeasured.any() else ():
+        unmeasured &= np.isnan(block).all(0)
+        if not unmeasured.any():
+            break
+    return unmeasured
 
 
 def probe_nodes(measured: Measurements) -> np.ndarray:
@@ -78,46 +102,65 @@ def probe_nodes(measured: Measurements) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Window:
-    """A run of output instants, and the runs of input that it depends on."""
+    """A run of output instants, and the runs of input that it depends on, as slices."""
 
     output: slice
     snapshots: slice
     probes: slice
+    signals: slice
 
 
-@storable
+@storable("jaxfusion.Clocks")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Clocks(ByValue):
-    """The times of the snapshots, of the probes' samples and of the output."""
+    """The times of the snapshots, of the probes, of the output and of the signals, in float64."""
 
     snapshots: np.ndarray
     probes: np.ndarray
     output: np.ndarray
+    signals: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def of(cls, snapshots: ArrayLike, probes: ArrayLike, output: ArrayLike | None) -> "Clocks":
+    def of(
+        cls,
+        snapshots: ArrayLike,
+        probes: ArrayLike,
+        output: ArrayLike | None,
+        signals: ArrayLike = (),
+    ) -> "Clocks":
+        """Check a record's times. The output defaults to the probes' times, or the signals'."""
         snapshots = as_coordinates(snapshots, "snapshot times")
         if len(snapshots) < FEWEST_SNAPSHOTS:
             raise InputError(
                 f"too few snapshots: there are {len(snapshots)}, and fusion needs "
                 f"{FEWEST_SNAPSHOTS}. Use a longer record, or a smaller time ratio."
             )
-        probes = as_probe_times(probes, snapshots)
-        if len(probes) == 1:
-            raise InputError("the probes have one sample. Give their whole time series.")
-        if output is None and not len(probes):
+        probes = as_sensor_times(probes, snapshots, "probe")
+        signals = as_sensor_times(signals, snapshots, "signal")
+        for sensors, times in (("probes", probes), ("signals", signals)):
+            if len(times) == 1:
+                raise InputError(f"the {sensors} have one sample. Give their whole time series.")
+        fast = probes if len(probes) else signals
+        if output is None and not len(fast):
             raise InputError(
                 "there are no probes to give the output its times. "
                 "Name them, with --time-ratio or times=."
             )
-        output = probes if output is None else as_coordinates(output, "output times")
-        ends = np.concatenate([snapshots[[0, -1]], probes[:1], probes[-1:]])
+        output = fast if output is None else as_coordinates(output, "output times")
+        ends = np.concatenate(
+            [snapshots[[0, -1]], probes[:1], probes[-1:], signals[:1], signals[-1:]]
+        )
         if output[0] > ends.max() or output[-1] < ends.min():
             raise InputError(
                 f"the output times lie outside the record, which runs from {ends.min():.12g} to "
                 f"{ends.max():.12g}. Give times on the record's clock."
             )
-        return cls(snapshots, probes, output)
+        return cls(snapshots, probes, output, signals)
+
+    @classmethod
+    def of_record(cls, measured: Measurements, output: ArrayLike | None = None) -> "Clocks":
+        """The clocks of some measurements."""
+        return cls.of(measured.snapshot_times, measured.probe_times, output, measured.signal_times)
 
     @functools.cached_property
     def regularised(self) -> "Clocks":
@@ -125,8 +168,8 @@ class Clocks(ByValue):
 
         Nearly even clocks are made even, and a time that is nearly on a tick is put on it.
         """
-        snapshots, probes, output = (t - self.snapshots[0] for t in self._times)
-        fine = probes if len(probes) else output
+        snapshots, probes, output, signals = (t - self.snapshots[0] for t in self._times)
+        fine = next(times for times in (probes, signals, output) if len(times))
         if len(fine) < 2:
             return Clocks(evened(snapshots), probes, output)
         ticks = evened(fine)
@@ -142,6 +185,7 @@ class Clocks(ByValue):
             snapped if usable else evened(snapshots),
             ticks if len(probes) else probes,
             ticks if self.output is self.probes else on_ticks(output)[0],
+            evened(signals) if len(signals) else signals,
         )
 
     @functools.cached_property
@@ -151,12 +195,13 @@ class Clocks(ByValue):
 
     @property
     def whole(self) -> Window:
-        snapshots, probes, output = (slice(0, len(times)) for times in self._times)
-        return Window(output, snapshots, probes)
+        """The window that holds the whole record."""
+        snapshots, probes, output, signals = (slice(0, len(times)) for times in self._times)
+        return Window(output, snapshots, probes, signals)
 
     @property
-    def _times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.snapshots, self.probes, self.output
+    def _times(self) -> tuple[np.ndarray, ...]:
+        return self.snapshots, self.probes, self.output, self.signals
 
     def check_probes_run(self, method: str) -> None:
         """Refuse output times at which a method that reads the probes would have none."""
@@ -178,9 +223,9 @@ class Clocks(ByValue):
             )
 
     def within(self, window: Window) -> "Clocks":
-        return Clocks(
-            self.snapshots[window.snapshots], self.probes[window.probes], self.output[window.output]
-        )
+        """The times of a window alone."""
+        runs = window.snapshots, window.probes, window.output, window.signals
+        return Clocks(*(times[run] for times, run in zip(self._times, runs, strict=True)))
 
 
 def paused(ticks: np.ndarray, times: np.ndarray, step: float | None = None) -> np.ndarray:

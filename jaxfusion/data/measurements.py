@@ -1,4 +1,4 @@
-"""Snapshots and probes, their checks, and subsampling a true field into them."""
+"""Snapshots, probes and signals, and their checks."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,15 +7,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfusion._support.errors import InputError, naming
-from jaxfusion.data.axes import Axis, as_axes, as_coordinates
-from jaxfusion.data.blocks import LazyRecord, Record, cut, instant_bytes
-from jaxfusion.data.fields import Field, Reconstruction, as_field, as_records, grid_sizes
+from jaxfusion._support.errors import InputError, naming, warn
+from jaxfusion.data.axes import Axis, as_axes, as_coordinates, check_name
+from jaxfusion.data.blocks import LazyRecord, Record
+from jaxfusion.data.fields import as_record, as_records, grid_sizes
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ImputationVariance:
+    """The variance of each value that cleaning filled in, and zero where there is a measurement.
+
+    Attributes:
+        snapshots: an array (time, *space) for each variable that had vectors filled in.
+        probes: an array (time, probe) for each variable that had samples filled in.
+    """
+
+    snapshots: dict[str, Record] = dataclasses.field(default_factory=dict)
+    probes: dict[str, Record] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Measurements:
-    """Snapshots that resolve space, and probes that resolve time.
+    """Snapshots that resolve space, and sensors that resolve time.
+
+    A sensor is a probe, which measures the snapshots' variables at a known place, or a signal,
+    which is any other fast record: a pressure tap, a microphone, a force.
 
     Values are whole velocities, mean included. NaN or a mask means "not measured", so a wire that
     measures only u is a column of NaN in the probes of v. `dataclasses.replace` makes a changed
@@ -27,10 +43,16 @@ class Measurements:
         axes: one to three `Axis`, or their coordinates by name.
         probes: an array (time, probe) for some or all of the variables.
         probe_times: their instants, on the same clock. They are the default output times.
-        positions: the probes' coordinates, by axis name.
-        units: the units of each variable, and of time under "t".
+        positions: the probes' coordinates, by axis name. They may lie outside the field, by up
+            to its own size.
+        units: the units of each variable and signal, and of time under "t".
         probe_names: a name for each probe, which messages use.
         source: the file that messages name.
+        signals: an array (time, channel) for each quantity.
+        signal_times: their instants, from the snapshots' origin. With no probes, they are the
+            default output times.
+        signal_names: for some or all of the quantities, a name for each channel.
+        imputation_variance: what `clean` leaves here, and `fuse` adds to the error bar.
     """
 
     snapshots: dict[str, Record]
@@ -42,6 +64,10 @@ class Measurements:
     units: dict[str, str]
     probe_names: tuple[str, ...]
     source: str
+    signals: dict[str, Record]
+    signal_times: np.ndarray
+    signal_names: dict[str, tuple[str, ...]]
+    imputation_variance: ImputationVariance
 
     def __init__(
         self,
@@ -54,12 +80,20 @@ class Measurements:
         units: Mapping[str, str] | None = None,
         probe_names: Sequence[str] = (),
         source: str = "",
+        *,
+        signals: Mapping[str, Any] | None = None,
+        signal_times: ArrayLike = (),
+        signal_names: Mapping[str, Sequence[str]] | None = None,
+        imputation_variance: ImputationVariance | None = None,
     ) -> None:
         with naming(source):
             axes = as_axes(axes)
             snapshot_times = as_coordinates(snapshot_times, "snapshot times")
             snapshots = as_records(snapshots, grid_sizes(snapshot_times, axes), "snapshots")
-            probe_times = as_probe_times(probe_times, snapshot_times)
+            probe_times = as_sensor_times(probe_times, snapshot_times, "probe")
+            signal_times = as_sensor_times(signal_times, snapshot_times, "signal")
+            signals = _as_signals({} if signals is None else signals, len(signal_times))
+            imputed = imputation_variance or ImputationVariance()
             if probes is None or not len(probes):
                 probes, places = {}, {axis.name: np.empty(0) for axis in axes}
             else:
@@ -76,12 +110,24 @@ class Measurements:
             units=dict(units or {}),
             probe_names=tuple(map(str, probe_names)),
             source=source,
+            signals=signals,
+            signal_times=signal_times if signals else np.empty(0),
+            signal_names={
+                name: tuple(map(str, names))
+                for name, names in (signal_names or {}).items()
+                if name in signals and len(names)
+            },
+            imputation_variance=ImputationVariance(
+                _still_fitting(imputed.snapshots, snapshots), _still_fitting(imputed.probes, probes)
+            ),
         )
         with naming(source):
             self._check_probes()
+            self._check_signal_names()
 
     @property
     def probe_count(self) -> int:
+        """The number of probes."""
         return len(self.positions[self.axes[0].name])
 
     def _check_probes(self) -> None:
@@ -95,20 +141,29 @@ class Measurements:
                 f"there are {len(self.probe_names)} names for {self.probe_count} probes. "
                 "Give one name a probe, or none."
             )
-        inside = np.ones(self.probe_count, bool)
-        for axis in self.axes:
-            index = axis.locate(self.positions[axis.name])
-            inside &= (index >= -1) & (index <= len(axis))
-        if self.probe_count and not inside.any():
+        size = max(np.ptp(axis.coordinates) for axis in self.axes)
+        near = np.ones(self.probe_count, bool)
+        for axis in (axis for axis in self.axes if axis.period is None):
+            at, nodes = self.positions[axis.name], axis.coordinates
+            near &= (at >= nodes.min() - size) & (at <= nodes.max() + size)
+        if self.probe_count and not near.any():
             spans = "; ".join(
                 f"{axis.name}: probes {_span(self.positions[axis.name])}, "
                 f"field {_span(axis.coordinates)}"
                 for axis in self.axes
             )
             raise InputError(
-                f"the rake lies outside the field ({spans}). "
+                f"the rake lies outside the field by more than the field's size ({spans}). "
                 "Give the positions in the snapshots' units, from the same origin."
             )
+
+    def _check_signal_names(self) -> None:
+        for name, names in self.signal_names.items():
+            if len(names) != (count := self.signals[name].shape[1]):
+                raise InputError(
+                    f"there are {len(names)} names for {count} channels of {name!r}. "
+                    "Give one name a channel, or none."
+                )
 
 
 def check_is_measurements(measured: object) -> None:
@@ -126,16 +181,59 @@ def probe_label(measured: Measurements, probe: int) -> str:
     return f"probe {name} ({place})"
 
 
-def as_probe_times(times: ArrayLike, snapshot_times: np.ndarray) -> np.ndarray:
+def signal_label(measured: Measurements, name: str, channel: int) -> str:
+    """How messages refer to a channel of a signal."""
+    names = measured.signal_names.get(name)
+    return f"channel {repr(names[channel]) if names else channel} of the signal {name!r}"
+
+
+def as_sensor_times(times: ArrayLike, snapshot_times: np.ndarray, sensor: str) -> np.ndarray:
     if not np.size(times):
         return np.empty(0)
-    checked = as_coordinates(times, "probe times")
+    checked = as_coordinates(times, f"{sensor} times")
     if checked[0] > snapshot_times[-1] or checked[-1] < snapshot_times[0]:
         raise InputError(
-            f"the clocks never overlap: the snapshots run {_span(snapshot_times)}, and the probes "
-            f"{_span(checked)}. Give both times in the same units, from the same origin."
+            f"the clocks never overlap: the snapshots run {_span(snapshot_times)}, and the "
+            f"{sensor}s {_span(checked)}. Give both times in the same units, from the same origin."
         )
     return checked
+
+
+def _as_signals(signals: Mapping[str, Any], samples: int) -> dict[str, Record]:
+    if not isinstance(signals, Mapping):
+        raise InputError("expected the signals as arrays by quantity, such as {'p': array}.")
+    records = {}
+    for name, values in signals.items():
+        check_name(name)
+        record = as_record(values, f"signal {name!r}")
+        record = records[name] = _as_column(record) if len(record.shape) == 1 else record
+        if len(record.shape) != 2 or record.shape[0] != samples or 0 in record.shape:
+            raise InputError(
+                f"the signal {name!r} has shape {record.shape}, and there are {samples} signal "
+                "times. Give an array (time, channel), and a time for each of its rows."
+            )
+    return records
+
+
+def _as_column(series: Record) -> Record:
+    column = LazyRecord(lambda run: series[run][:, None], (*series.shape, 1), series.dtype)
+    return column if isinstance(series, LazyRecord) else column[:]
+
+
+def _still_fitting(
+    variances: Mapping[str, Record], records: Mapping[str, Any]
+) -> dict[str, Record]:
+    """Drop the variances of arrays that `dataclasses.replace` has since removed or cut."""
+    kept = {}
+    for name in variances.keys() & records.keys():
+        if variances[name].shape == records[name].shape:
+            kept[name] = variances[name]
+        else:
+            warn(
+                f"{name!r} was cut after cleaning, so its error bar no longer allows for the "
+                "values that were filled in. Cut the record first, and then clean it."
+            )
+    return kept
 
 
 def _span(values: np.ndarray) -> str:
@@ -164,72 +262,3 @@ def _as_positions(positions: Mapping[str, ArrayLike], axes: Sequence[Axis]) -> d
                 "Correct it, or remove that probe."
             )
     return places
-
-
-def subsample(
-    truth: Field | Reconstruction,
-    space_ratio: int,
-    time_ratio: int,
-    *,
-    probed: Iterable[str] | None = None,
-) -> Measurements:
-    """Measure a known flow as a lab would: x = S_t z and y = S_s z.
-
-    Args:
-        truth: the resolved flow. If it is read lazily, so is the result.
-        space_ratio: a probe stands on every so many nodes: from the first on a periodic axis, and
-            with equal margins on any other.
-        time_ratio: a snapshot is taken at every so many instants, from the first.
-        probed: the variables that the probes measure. The default is all.
-    """
-    truth = as_field(truth)
-    probed = list(truth.values if probed is None else probed)
-    with naming(truth.source):
-        for what, ratio in (("space", space_ratio), ("time", time_ratio)):
-            if not isinstance(ratio, int | np.integer) or ratio < 1:
-                raise InputError(f"the {what} ratio is {ratio!r}. Give a whole number from 1 up.")
-        if strangers := sorted(set(probed) - truth.values.keys()):
-            raise InputError(f"there is no variable {strangers}. Choose from {list(truth.values)}.")
-    kept = [
-        slice(0 if axis.period else (len(axis) - 1) % space_ratio // 2, None, space_ratio)
-        for axis in truth.axes
-    ]
-    lattice = np.meshgrid(
-        *(axis.coordinates[nodes] for axis, nodes in zip(truth.axes, kept, strict=True)),
-        indexing="ij",
-    )
-    return Measurements(
-        snapshots={name: _every(record, time_ratio) for name, record in truth.values.items()},
-        snapshot_times=truth.times[::time_ratio],
-        axes=truth.axes,
-        probes={name: _at_nodes(truth.values[name], kept, lattice[0].size) for name in probed},
-        probe_times=truth.times,
-        positions={axis.name: at.ravel() for axis, at in zip(truth.axes, lattice, strict=True)},
-        units=truth.units,
-        source=truth.source,
-    )
-
-
-def _every(record: Record, ratio: int) -> Record:
-    def read(run: slice) -> np.ndarray:
-        return np.array(record[run.start * ratio : run.stop * ratio : run.step * ratio])
-
-    count = len(range(0, record.shape[0], ratio))
-    return _lazy_like(record, LazyRecord(read, (count, *record.shape[1:]), record.dtype))
-
-
-def _at_nodes(record: Record, kept: Sequence[slice], probes: int) -> Record:
-    def read(run: slice) -> np.ndarray:
-        instants = range(record.shape[0])[run]
-        series = np.empty((len(instants), probes), record.dtype)
-        for block in cut(len(instants), instant_bytes([record])):
-            part = instants[block]
-            values = record[part.start : part.stop : part.step]
-            series[block] = values[:, *kept].reshape(-1, probes)
-        return series
-
-    return _lazy_like(record, LazyRecord(read, (record.shape[0], probes), record.dtype))
-
-
-def _lazy_like(original: Record, derived: LazyRecord) -> Record:
-    return derived if isinstance(original, LazyRecord) else derived[:]

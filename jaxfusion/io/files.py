@@ -12,7 +12,7 @@ from jaxfusion.io.hdf5 import open_file, text
 from jaxfusion.io.models import read_model, write_model
 from jaxfusion.io.reading import read_flow, read_measurements
 from jaxfusion.io.writing import write_field, write_measurements, write_reconstruction
-from jaxfusion.methods.base import Model
+from jaxfusion.methods.base import Model, retimed
 
 _KINDS: dict[type, str] = {
     Field: "a field",
@@ -25,8 +25,13 @@ _KINDS: dict[type, str] = {
 def load(path: PathLike, *, lazy: bool = False) -> Any:
     """Read a `Field`, `Measurements`, a `Reconstruction` or a `Model`, whichever the file holds.
 
-    With `lazy`, the file stays open and runs of instants are read as they are sliced, so that a
-    record may be larger than memory.
+    Args:
+        path: the file.
+        lazy: whether to leave the file open and read runs of instants as they are sliced, so that
+            a record may be larger than memory. A model then works out its weights at first use.
+
+    Returns:
+        What the file holds.
     """
     with naming(path):
         file = open_file(path)
@@ -41,7 +46,8 @@ def load(path: PathLike, *, lazy: bool = False) -> Any:
 
 def _read(file: h5py.File, lazy: bool) -> Any:
     if text(file.attrs.get("jaxfusion_kind", "")) == "model":
-        return read_model(file)
+        model = read_model(file)
+        return model if lazy else retimed(model, model.setup.clocks)
     if isinstance(file.get("snapshots"), h5py.Group):
         return read_measurements(file, lazy)
     return read_flow(file, lazy)
@@ -65,7 +71,13 @@ def load_as(path: PathLike, *kinds: type) -> Any:
 def save(
     value: Field | Measurements | Reconstruction | Model, path: PathLike, *, overwrite: bool = False
 ) -> None:
-    """Write a file that `load` reads. It takes its name only when it is whole."""
+    """Write a file that `load` reads. It takes its name only when it is whole.
+
+    Args:
+        value: what to write.
+        path: the file.
+        overwrite: whether to replace a file that exists.
+    """
     if not isinstance(value, tuple(_KINDS)):
         raise InputError(
             f"cannot save a {type(value).__name__}. The call is save(value, path), with "

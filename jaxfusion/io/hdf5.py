@@ -15,7 +15,7 @@ from jaxfusion.data.fields import float_type
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.guarded import GuardedFile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MOST_COORDINATES = 2**31
 """The longest clock or axis that a file may declare."""
 MOST_NODES = 2**28
@@ -38,13 +38,20 @@ def open_file(path: PathLike) -> h5py.File:
         raise InputError(
             f"{path}: not an HDF5 or NetCDF-4 file. Convert lab files with `jaxfusion import`."
         ) from None
-    written = file.attrs.get("jaxfusion_format", FORMAT_VERSION)
-    if np.any(np.asarray(written).astype(str) != str(FORMAT_VERSION)):
+    if (written := format_of(file)) > FORMAT_VERSION or written < 1:
+        stated = text(file.attrs["jaxfusion_format"])
+        file.close()
         raise InputError(
-            f"{path}: it has format {written}, and this jaxfusion reads format {FORMAT_VERSION}. "
-            "Upgrade jaxfusion."
+            f"{path}: it has format {stated}, and this jaxfusion reads formats 1 to "
+            f"{FORMAT_VERSION}. Upgrade jaxfusion."
         )
     return file
+
+
+def format_of(file: h5py.File) -> int:
+    """The format that a file was written in, or 0 if it states none that could be."""
+    written = text(file.attrs.get("jaxfusion_format", FORMAT_VERSION))
+    return int(written) if written.isdecimal() else 0
 
 
 def create_file(path: PathLike, kind: str, attributes: dict[str, str] | None = None) -> h5py.File:

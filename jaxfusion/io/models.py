@@ -1,6 +1,6 @@
 """Fitted models in HDF5: arrays as datasets, and the tree that holds them as JSON.
 
-Loading builds only classes that `trees.storable` has registered. It imports and unpickles nothing.
+Loading builds only classes that have been given a tag. It imports and unpickles nothing.
 """
 
 import dataclasses
@@ -12,25 +12,30 @@ import jax
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion._support.pytrees import STORABLE, stored_name
+from jaxfusion._support.pytrees import tag_of, tagged
 from jaxfusion.data.blocks import aligned_empty
 from jaxfusion.io.atomic import PathLike
-from jaxfusion.io.hdf5 import MOST_COORDINATES, create_file
-from jaxfusion.methods.base import Model
+from jaxfusion.io.hdf5 import MOST_COORDINATES, create_file, format_of
+from jaxfusion.io.migrations import migrated
+from jaxfusion.methods.base import Model, learned_part, on_clocks, without_clocks
 
 
 def write_model(path: PathLike, model: Model) -> None:
-    attributes = {"method": model.method, "options": model._setup.options}
-    with create_file(path, "model", attributes) as file:
-        file["tree"] = json.dumps(_encode(model, file.create_group("arrays")))
+    attributes = {"method": model.method, "options": model.setup.options}
+    stored = dataclasses.replace(without_clocks(learned_part(model)), setup=model.setup)
+    with create_file(path, "model", attributes | model.attributes()) as file:
+        file["tree"] = json.dumps(_encode(stored, file.create_group("arrays")))
 
 
 def read_model(file: h5py.File) -> Model:
+    """Read a model that has yet to be prepared."""
     try:
-        return _decode(json.loads(file["tree"][()]), file["arrays"])
+        tree = migrated(json.loads(file["tree"][()]), format_of(file), file)
+        model = _decode(tree, file["arrays"])
+        return on_clocks(model, model.setup.clocks)
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, OSError, RecursionError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, OSError, RecursionError) as error:
         raise InputError(f"the model is damaged ({error}). Fit and save it again.") from None
 
 
@@ -49,13 +54,13 @@ def _encode(node: Any, arrays: h5py.Group) -> Any:
         return {"list" if isinstance(node, list) else "tuple": [_encode(x, arrays) for x in node]}
     if isinstance(node, dict):
         return {"dict": [[key, _encode(value, arrays)] for key, value in node.items()]}
-    if stored_name(type(node)) not in STORABLE:
+    if (tag := tag_of(type(node))) is None:
         raise InputError(
             f"cannot save a model that holds a {type(node).__name__}. "
             "Define that class with jaxfusion.pytree."
         )
     fields = {f.name: _encode(getattr(node, f.name), arrays) for f in dataclasses.fields(node)}
-    return {"class": stored_name(type(node)), "fields": fields}
+    return {"class": tag, "fields": fields}
 
 
 def _is_even_clock(values: Any) -> bool:
@@ -85,13 +90,8 @@ def _decode(node: Any, arrays: h5py.Group) -> Any:
             return tuple(_decode(item, arrays) for item in items)
         case {"dict": items}:
             return {key: _decode(value, arrays) for key, value in items}
-        case {"class": name, "fields": fields}:
-            if name not in STORABLE:
-                raise InputError(
-                    f"the model uses the class {name!r}, which is not defined here. "
-                    "Import the module that defines it, then load the model in Python."
-                )
-            return STORABLE[name](**{key: _decode(value, arrays) for key, value in fields.items()})
+        case {"class": tag, "fields": fields}:
+            return tagged(tag)(**{key: _decode(value, arrays) for key, value in fields.items()})
         case dict() | list():
             raise ValueError("its tree has an unknown entry")
     return node

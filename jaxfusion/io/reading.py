@@ -1,6 +1,7 @@
 """Reading field, measurements and reconstruction files, whoever wrote them."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.blocks import Record, walk
 from jaxfusion.data.fields import Field, Labels, Reconstruction
-from jaxfusion.data.measurements import Measurements
+from jaxfusion.data.measurements import ImputationVariance, Measurements
 from jaxfusion.data.units import factor
 from jaxfusion.io.hdf5 import lazy_record, number, read_coordinates, text
 
@@ -40,14 +41,19 @@ def read_measurements(file: h5py.File, lazy: bool) -> Measurements:
     if isinstance(group, h5py.Group) and len(group):
         probe_times = _on_clock(_dataset(group, "t"), units.get("t", ""))
         for name, dataset in _variables(group).items():
-            order = (1, 0) if _dimension_names(dataset)[1:] == ["t"] else range(dataset.ndim)
-            probes[name] = lazy_record(dataset, order, _gain(dataset, units.get(name, "")))
+            probes[name] = lazy_record(
+                dataset, _time_first(dataset), _gain(dataset, units.get(name, ""))
+            )
         for axis in axes if probes else ():
             dataset = _dataset(group, axis.name)
             positions[axis.name] = read_coordinates(dataset) * _gain(dataset, axis.units)
-        for label in (group.get(key) for key in ("probe", "probe_name")):
-            if isinstance(label, h5py.Dataset) and h5py.check_string_dtype(label.dtype):
-                names = [text(name) for name in label[()]] if label.size < 2**24 else []
+        names = _labels(group, "probe")
+
+    signals, signal_times, signal_names = _read_signals(file, units)
+    imputed = [
+        {name: lazy_record(found, range(found.ndim)) for name, found in _variables(group).items()}
+        for group in (file.get(f"imputation_variance/{x}", {}) for x in ("snapshots", "probes"))
+    ]
 
     def assembled(lazy: bool) -> Measurements:
         return Measurements(
@@ -60,10 +66,47 @@ def read_measurements(file: h5py.File, lazy: bool) -> Measurements:
             units,
             names,
             file.filename,
+            signals=_loaded(signals, lazy),
+            signal_times=signal_times,
+            signal_names=signal_names,
+            imputation_variance=ImputationVariance(*(_loaded(part, lazy) for part in imputed)),
         )
 
     checked = assembled(lazy=True)  # A bad file is refused before its data are read.
     return checked if lazy else assembled(lazy=False)
+
+
+def _read_signals(
+    file: h5py.File, units: dict[str, str]
+) -> tuple[dict[str, Record], np.ndarray, dict[str, list[str]]]:
+    """Return the signals, their times and their channels' names, and add their units to `units`."""
+    group = file.get("signals")
+    if not isinstance(group, h5py.Group) or not len(group):
+        return {}, np.empty(0), {}
+    times = _on_clock(_dataset(group, "t"), units.get("t", ""))
+    lone = {
+        name: found
+        for name, found in group.items()
+        if name != "t" and _is_coordinate(found) and len(found) == len(times) and not found.is_scale
+    }
+    signals: dict[str, Record] = {}
+    for name, dataset in (_variables(group) | lone).items():
+        signals[name] = lazy_record(dataset, _time_first(dataset))
+        if _units(dataset):
+            units.setdefault(name, _units(dataset))
+    return signals, times, {name: _labels(group, f"{name}_channel") for name in signals}
+
+
+def _time_first(series: h5py.Dataset) -> Sequence[int]:
+    return (1, 0) if _dimension_names(series)[1:] == ["t"] else range(series.ndim)
+
+
+def _labels(group: h5py.Group, dimension: str) -> list[str]:
+    """The names along a dimension, which are beside its coordinate or in its place."""
+    for label in (group.get(key) for key in (f"{dimension}_name", dimension)):
+        if isinstance(label, h5py.Dataset) and h5py.check_string_dtype(label.dtype):
+            return [text(name) for name in label[()]] if label.size < 2**24 else []
+    return []
 
 
 def _read_grid(
@@ -190,7 +233,7 @@ def _on_clock(dataset: h5py.Dataset, units: str) -> np.ndarray:
     return times + seconds * (factor("s", step) or 1.0)
 
 
-def _loaded(records: dict[str, Record], lazy: bool) -> dict[str, Record]:
+def _loaded(records: Mapping[str, Record], lazy: bool) -> dict[str, Record]:
     return dict(records) if lazy else {name: _in_memory(record) for name, record in records.items()}
 
 

@@ -30,22 +30,43 @@ def write_measurements(path: PathLike, measured: Measurements) -> None:
         group = file.create_group("snapshots", track_order=True)
         scales = _grid(group, measured.snapshot_times, measured.axes, units)
         _write_variables(group, measured.snapshots, scales, units)
-        if not len(measured.probe_times):
-            return
-        group = file.create_group("probes", track_order=True)
-        clock = _scale(group, "t", measured.probe_times, units.get("t", ""))
-        if not measured.probe_count:
-            return
-        if taken := {"probe", "probe_name"} & {*measured.probes, *measured.positions}:
-            raise InputError(f"the file's layout reserves the name {taken.pop()!r}. Use another.")
-        probe = _scale(group, "probe", np.arange(measured.probe_count), "")
-        for axis in measured.axes:
-            positions = _variable(group, axis.name, [probe], np.float64, axis.units)
-            positions[:] = measured.positions[axis.name]
-        if measured.probe_names:
-            names = _variable(group, "probe_name", [probe], h5py.string_dtype(), "")
-            names[:] = measured.probe_names
-        _write_variables(group, measured.probes, [clock, probe], units)
+        if len(measured.probe_times):
+            _write_probes(file.create_group("probes", track_order=True), measured)
+        if measured.signals:
+            _write_signals(file.create_group("signals", track_order=True), measured)
+        for instrument, records in vars(measured.imputation_variance).items():
+            for name, record in records.items():
+                where = f"imputation_variance/{instrument}/{name}"  # It is nearly all zeros.
+                _copy(record, file.create_dataset(where, record.shape, "f4", compression="gzip"))
+
+
+def _write_probes(group: h5py.Group, measured: Measurements) -> None:
+    clock = _scale(group, "t", measured.probe_times, measured.units.get("t", ""))
+    if not measured.probe_count:
+        return
+    if taken := {"probe", "probe_name"} & {*measured.probes, *measured.positions}:
+        raise InputError(f"the file's layout reserves the name {taken.pop()!r}. Use another.")
+    probe = _numbered(group, "probe", measured.probe_count, measured.probe_names)
+    for axis in measured.axes:
+        positions = _variable(group, axis.name, [probe], np.float64, axis.units)
+        positions[:] = measured.positions[axis.name]
+    _write_variables(group, measured.probes, [clock, probe], measured.units)
+
+
+def _write_signals(group: h5py.Group, measured: Measurements) -> None:
+    clock = _scale(group, "t", measured.signal_times, measured.units.get("t", ""))
+    for name in sorted(measured.signals):  # A name that clashes then comes after the dimension.
+        record, names = measured.signals[name], measured.signal_names.get(name, ())
+        channel = _numbered(group, f"{name}_channel", record.shape[1], names)
+        _write_variables(group, {name: record}, [clock, channel], measured.units)
+
+
+def _numbered(group: h5py.Group, dimension: str, count: int, names: Sequence[str]) -> h5py.Dataset:
+    """A dimension that counts sensors, with their names beside it."""
+    scale = _scale(group, dimension, np.arange(count), "")
+    if names:
+        _variable(group, f"{dimension}_name", [scale], h5py.string_dtype(), "")[:] = names
+    return scale
 
 
 def write_reconstruction(path: PathLike, result: Reconstruction) -> None:

@@ -1,19 +1,44 @@
-"""The table of methods. A new method is one file or folder, and one line here."""
+"""The methods, and the types that a method of your own is made of.
 
-from jaxfusion.methods.base import Model
-from jaxfusion.methods.diagonal import DiagonalModel
-from jaxfusion.methods.kriging import KrigingModel
-from jaxfusion.methods.lse import LSEModel
-from jaxfusion.methods.splines import SpaceModel, TimeModel
-from jaxfusion.methods.structured import StructuredModel
+Each method is an object that holds its options. Its name stands for one with the defaults.
+"""
 
-METHODS: dict[str, type[Model]] = {
-    "space": SpaceModel,
-    "time": TimeModel,
-    "lse": LSEModel,
-    "diagonal": DiagonalModel,
-    "structured": StructuredModel,
-    "kriging": KrigingModel,
+from jaxfusion.data.geometry import Clocks, Rig, Window
+from jaxfusion.methods.base import Method, Model
+from jaxfusion.methods.contract import Data, Needs, Setup
+from jaxfusion.methods.diagonal import DiagonalFusion
+from jaxfusion.methods.kriging import Kriging
+from jaxfusion.methods.lse import LSE
+from jaxfusion.methods.splines import SpaceSpline, TimeSpline
+from jaxfusion.methods.structured import StructuredFusion
+
+__all__ = [
+    "LSE",
+    "Clocks",
+    "Data",
+    "DiagonalFusion",
+    "Kriging",
+    "Method",
+    "Model",
+    "Needs",
+    "Rig",
+    "Setup",
+    "SpaceSpline",
+    "StructuredFusion",
+    "TimeSpline",
+    "Window",
+]
+
+BY_NAME: dict[str, type[Method]] = {
+    kind.name: kind
+    for kind in (
+        SpaceSpline,
+        TimeSpline,
+        LSE,
+        DiagonalFusion,
+        StructuredFusion,
+        Kriging,
+    )
 }
-METHOD_NAMES = tuple(METHODS)
+METHODS = tuple(BY_NAME)
 DEFAULT_METHOD = "kriging"

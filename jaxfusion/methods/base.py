@@ -1,10 +1,10 @@
-"""What every method shares: fit gives a model, and the model is a pure function of the data."""
+"""The two types that every method is made of: a `Method` learns, and a `Model` estimates."""
 
 import abc
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,34 +12,54 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfusion._support.errors import InputError
-from jaxfusion._support.pytrees import ByValue, pytree, static, storable
-from jaxfusion.data.blocks import BLOCK_BYTES, cut, same_length, with_halo
-from jaxfusion.data.fields import Labels, Reconstruction
-from jaxfusion.data.geometry import Clocks, Rig, Window, bracket
+from jaxfusion._support.pytrees import pytree, static
+from jaxfusion.cost import Cost
+from jaxfusion.data.fields import Reconstruction
+from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, check_result, checked_data
+from jaxfusion.methods.masks import filled, masked
 
-Arrays = dict[str, jax.Array]
+M = TypeVar("M", bound="Model")
 
 
-@storable
-@dataclasses.dataclass(frozen=True, eq=False)
-class Setup(ByValue):
-    """What a model holds beside what it has learned. It is static under JAX's transformations.
+class Method(abc.ABC):
+    """A way to learn a `Model`. A subclass is a frozen dataclass of its options, with a `fit`.
 
     Attributes:
-        homogeneous: the space axes, by number, along which statistics do not vary.
-        options: those of the fit, as JSON, for the output's attributes.
+        name: what messages and files call it. The default is the name of the class.
+        cleans: whether `fuse` cleans the measurements unless it is told not to.
+        draws: whether its models have a `realisation`.
+        takes_masks: whether `fit` sees a permanent mask as NaN. By default it sees the nearest
+            measured node there. The output is NaN there in either case.
     """
 
-    rig: Rig
-    clocks: Clocks
-    homogeneous: tuple[int, ...]
-    options: str
+    name: ClassVar[str]
+    cleans: ClassVar[bool] = False
+    draws: ClassVar[bool] = False
+    takes_masks: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.name = vars(cls).get("name", cls.__name__)
+
+    @abc.abstractmethod
+    def fit(self, measured: Measurements, setup: Setup) -> "Model":
+        """Learn from the measurements alone. `jaxfusion.fit` calls this, and so may another method.
+
+        Args:
+            measured: the record. Its arrays may be lazy, and then give NumPy arrays when they are
+                sliced in time.
+            setup: the rig and the clocks, for the model to hold.
+
+        Returns:
+            The model. `Model.prepare` is called on it afterwards.
+        """
 
 
 @pytree
 class Schedule:
-    """Input and output times for a model, worked out on the host. See `Model.schedule`."""
+    """Input and output times for a model, worked out on the host by `Model.schedule`."""
 
     _plan: Any
     _model: "Model | None"
@@ -48,24 +68,29 @@ class Schedule:
 
 @pytree
 class Model(abc.ABC):
-    """A fitted method, as a pytree. Call it on a record of the layout that it was fitted on.
+    """What a method has learned: a pytree, and a pure function of any record of its rig.
 
-    A method is a subclass that defines `_fit`, `_plan` and `_estimate`.
+    A subclass is a `jaxfusion.pytree` with a `plan` and an `estimate`. Its fields may hold other
+    models, which are then given each record's clocks, prepared and saved along with it.
+
+    Attributes:
+        setup: the rig, and the clocks of the record at hand.
     """
 
-    _setup: Setup = static()
+    setup: Setup = static()
 
-    method: ClassVar[str]
-    _cleans: ClassVar[bool] = False
-    """Whether `fuse` cleans the measurements unless it is told not to."""
-    _has_std: ClassVar[bool] = False
-    _block_bytes: ClassVar[int] = BLOCK_BYTES
+    @property
+    def method(self) -> str:
+        """The name of the method that learned it."""
+        return self.setup.method
 
     def __call__(
         self,
         snapshots: Mapping[str, Any],
         probes: Mapping[str, Any] | None = None,
         schedule: Schedule | None = None,
+        *,
+        signals: Mapping[str, Any] | None = None,
     ) -> Reconstruction:
         """Reconstruct a record in one piece. This works under `jit`, `vmap` and `grad`.
 
@@ -73,169 +98,207 @@ class Model(abc.ABC):
             snapshots: an array (time, *space) for each variable.
             probes: an array (time, probe) for each variable that has probes.
             schedule: other times than those of the fit.
+            signals: an array (time, channel) for each signal.
+
+        Returns:
+            The mean (time, *space) of each variable, and its standard deviation if there is one.
         """
         schedule = schedule or self._own_schedule
-        model = schedule._model or self
-        data = checked_data(self, schedule._clocks, snapshots, probes or {})
-        mean, std = estimate(model, *data, schedule._plan)
-        return Reconstruction(mean, std, labels_of(self, schedule._clocks.output))
+        model, clocks = schedule._model or self, schedule._clocks
+        given = Data(snapshots, probes or {}, signals or {})  # type: ignore[arg-type]
+        needs = model.needs()
+        mean, std = evaluate(model, checked_data(model.setup, needs, clocks, given), schedule._plan)
+        check_result(model.setup, needs, len(clocks.output), mean, std)
+        return Reconstruction(mean, std, model.setup.labels(clocks.output, **model.attributes()))
+
+    def sample(
+        self,
+        key: jax.Array,
+        snapshots: Mapping[str, Any],
+        probes: Mapping[str, Any] | None = None,
+        schedule: Schedule | None = None,
+        *,
+        signals: Mapping[str, Any] | None = None,
+    ) -> Reconstruction:
+        """Draw from the posterior. It is pure, so `jax.vmap` over keys gives an ensemble.
+
+        Args:
+            key: a JAX random key.
+            snapshots: as in a call of the model.
+            probes: likewise.
+            schedule: likewise.
+            signals: likewise.
+
+        Returns:
+            A reconstruction whose `mean` is the realisation, (time, *space) for each variable.
+        """
+        model = self
+        if schedule is not None:
+            model = retimed(schedule._model or self, schedule._clocks)
+        return model.realisation(key)(snapshots, probes, signals=signals)
 
     def schedule(
-        self, snapshot_times: ArrayLike, probe_times: ArrayLike = (), times: ArrayLike | None = None
+        self,
+        snapshot_times: ArrayLike,
+        probe_times: ArrayLike = (),
+        times: ArrayLike | None = None,
+        *,
+        signal_times: ArrayLike = (),
     ) -> Schedule:
-        """Prepare for a record with other times. The output is at `times`, or at the probes'."""
-        model = self._retimed(Clocks.of(snapshot_times, probe_times, times))
+        """Prepare for a record with other times.
+
+        Args:
+            snapshot_times: the instants of its snapshots.
+            probe_times: those of its probes.
+            times: those of the output. The default is the probes', or else the signals'.
+            signal_times: those of its signals.
+
+        Returns:
+            What a call of the model takes as its `schedule`.
+        """
+        return self._schedule(Clocks.of(snapshot_times, probe_times, times, signal_times))
+
+    def _schedule(self, clocks: Clocks) -> Schedule:
+        model = retimed(self, clocks)
         ours, theirs = jax.tree.leaves(self), jax.tree.leaves(model)
         unchanged = list(map(id, ours)) == list(map(id, theirs))
-        clocks = model._setup.clocks
-        return Schedule(model._plan(clocks.whole), None if unchanged else model, clocks)
+        return Schedule(model.plan(clocks.whole), None if unchanged else model, clocks)
 
     @functools.cached_property
     def _own_schedule(self) -> Schedule:
-        return Schedule(self._plan(self._setup.clocks.whole), None, self._setup.clocks)
-
-    @classmethod
-    @abc.abstractmethod
-    def _fit(cls, measured: Measurements, setup: Setup) -> Self:
-        """Learn from the measurements. Further keyword arguments are the method's options."""
+        with jax.ensure_compile_time_eval():  # It is kept, so it must hold no tracer.
+            return self._schedule(self.setup.clocks)
 
     @abc.abstractmethod
-    def _plan(self, window: Window) -> Any:
-        """Return NumPy arrays, in a pytree, that tell `_estimate` the times of a window."""
+    def plan(self, window: Window) -> Any:
+        """Work out on the host what `estimate` must know of a window's times.
+
+        Args:
+            window: a run of output instants, and the runs of input around it.
+                `self.setup.times(window)` has their times.
+
+        Returns:
+            A pytree of NumPy arrays. If its shapes are the same for all windows, then one
+            compilation serves them all.
+        """
 
     @abc.abstractmethod
-    def _estimate(self, snapshots: Arrays, probes: Arrays, plan: Any) -> tuple[Arrays, Arrays]:
-        """Return the mean and the standard deviation. It is compiled, and sees no clocks."""
+    def estimate(self, data: Data, plan: Any) -> tuple[Arrays, Arrays]:
+        """Estimate a window. This is compiled, and `setup` then has no clocks.
 
-    def _halo(self) -> tuple[int, float]:
-        """How many more snapshots, and how much more probe time, a window needs on each side."""
-        return 0, 0.0
+        Args:
+            data: the window's measurements, as far as `needs` names them.
+            plan: what `plan` returned for the window.
 
-    def _computed_for_each(self) -> float:
-        """How many instants are computed for each that is kept, which blocks must make room for."""
-        return 1.0
+        Returns:
+            The mean (time, *space) of each variable, and the standard deviations or `{}`.
+        """
 
-    def _retimed(self, clocks: Clocks) -> Self:
-        """The same model, for a record with other times."""
-        return _with_clocks(self, clocks)
+    def needs(self) -> Needs:
+        """Say what it reads and gives. Before `prepare`, the halos may be generous.
 
-    def _unsolved(self) -> Self:
-        """Without what `_retimed` can work out again. It must be retimed before it is used."""
+        Returns:
+            By default: all the snapshots and probes, no halo, and no error bar.
+        """
+        rig = self.setup.rig
+        return Needs(outputs=rig.variables, snapshots=rig.variables, probes=rig.probed)
+
+    def prepare(self) -> Self:
+        """Return it with what follows from its clocks, such as weights, unless it has that."""
         return self
 
-    def _inputs(self) -> tuple[list[str], list[str]]:
-        """The variables whose snapshots are read, and those whose probes are."""
-        return self._setup.rig.variables, self._setup.rig.probed
+    def learned(self) -> Self:
+        """Return it without what `prepare` can work out again. That is what a file holds."""
+        return self
 
-    def _outputs(self) -> list[str]:
-        return self._setup.rig.variables
+    def attributes(self) -> dict[str, str]:
+        """Text for the attributes of its reconstructions, beside the method and its options."""
+        return {}
 
-    def _unseen(self, name: str) -> np.ndarray | None:
-        """The nodes where a variable's snapshots may be NaN, as they are never read."""
-        return None
+    def realisation(self, key: jax.Array) -> "Model":
+        """Return a model whose mean is one draw from this one's posterior, for a JAX random key."""
+        raise InputError(
+            f"{self.method!r} has no posterior to draw from. "
+            "Use the method 'auto', 'kriging' or 'regression'."
+        )
+
+    def cost(
+        self, snapshots: Mapping[str, Any], probes: Mapping[str, Any] | None = None
+    ) -> dict[str, Cost]:
+        """State the cost C(z) whose minimum is the mean. It suits a small record.
+
+        Args:
+            snapshots: an array (time, *space) for each variable, at the times of the fit.
+            probes: an array (time, probe) for each variable that has probes.
+
+        Returns:
+            The cost of each variable, over z (time, *space).
+        """
+        raise InputError(
+            f"{self.method!r} states no cost. Use the method 'diagonal', 'structured' or 'kriging'."
+        )
 
 
-def _with_clocks(model: Any, clocks: Clocks) -> Any:
-    return dataclasses.replace(model, _setup=dataclasses.replace(model._setup, clocks=clocks))
+def _is_model(node: Any) -> bool:
+    return isinstance(node, Model)
 
 
-def without_clocks(model: Model) -> Model:
+def nested(model: Model) -> Iterator[Model]:
+    """A model, and all that it holds."""
+    yield model
+    for part in jax.tree.leaves(model, lambda node: node is not model and _is_model(node)):
+        if _is_model(part):
+            yield from nested(part)
+
+
+def _throughout(model: M, change: Callable[[Any], Any]) -> M:
+    """Change every model that one holds, and then itself."""
+    rebuilt = jax.tree.map(
+        lambda part: _throughout(part, change) if _is_model(part) else part,
+        model,
+        is_leaf=lambda node: node is not model and _is_model(node),
+    )
+    return change(rebuilt)
+
+
+def _with_clocks(model: M, clocks: Clocks) -> M:
+    return dataclasses.replace(model, setup=dataclasses.replace(model.setup, clocks=clocks))
+
+
+def on_clocks(model: M, clocks: Clocks) -> M:
+    """A model that knows a record's times, but is not yet prepared for them."""
+    return _throughout(model, lambda part: _with_clocks(part, clocks))
+
+
+def retimed(model: M, clocks: Clocks) -> M:
+    """A model that is ready for a record with these times."""
+    return _throughout(model, lambda part: _with_clocks(part, clocks).prepare())
+
+
+def learned_part(model: M) -> M:
+    """A model without what `retimed` works out."""
+    return _throughout(model, lambda part: part.learned())
+
+
+def without_clocks(model: M) -> M:
     """Clocks are static, so a program that was handed them would be compiled for each record."""
-    return _with_clocks(model, Clocks(np.empty(0), np.empty(0), np.empty(0)))
+    return on_clocks(model, Clocks(np.empty(0), np.empty(0), np.empty(0)))
 
 
-def estimate(
-    model: Model,
-    snapshots: Mapping[str, Any],
-    probes: Mapping[str, Any],
-    plan: Any,
-    std: bool = True,
-) -> tuple[Arrays, Arrays]:
+def evaluate(model: Model, data: Data, plan: Any, std: bool = True) -> tuple[Arrays, Arrays]:
     """Run a model, compiled once for all the records and windows of one shape."""
-    return _compiled(without_clocks(model), snapshots, probes, plan, std)
+    return _compiled(without_clocks(model), data, plan, std)
 
 
 @functools.partial(jax.jit, static_argnames="std")
-def _compiled(
-    model: Model, snapshots: Arrays, probes: Arrays, plan: Any, std: bool
-) -> tuple[Arrays, Arrays]:
-    dtype = jnp.result_type(float, *snapshots.values(), *probes.values())
-    snapshots, probes = jax.tree.map(lambda x: x.astype(dtype), (snapshots, probes))
-    mean, deviation = model._estimate(snapshots, probes, plan)
-    return mean, deviation if std else {}
-
-
-def labels_of(model: Model, times: np.ndarray, **attributes: str) -> Labels:
-    setup = model._setup
-    described = {"method": model.method, "options": setup.options, **attributes}
-    return Labels(times, setup.rig.axes, setup.rig.units, described)
-
-
-def windows(model: Model, bytes_each: int, block_bytes: int | None = None) -> list[Window]:
-    """Cut the model's output into windows of one shape. The last may overlap the one before."""
-    clocks = model._setup.clocks.regularised
-    extra_snapshots, extra_time = model._halo()
-    count = len(clocks.output)
-    outputs = same_length(cut(count, bytes_each, block_bytes or model._block_bytes), count)
-    spans = [clocks.output[run][[0, -1]] for run in outputs]
-
-    def inputs(times: np.ndarray, margin: float, halo: int) -> list[slice]:
-        runs = [bracket(times, first - margin, last + margin) for first, last in spans]
-        return same_length([with_halo(run, halo, len(times)) for run in runs], len(times))
-
-    snapshots = inputs(clocks.snapshots, 0.0, extra_snapshots)
-    probes = inputs(clocks.probes, extra_time, 4)  # Resampling reads a few samples each side.
-    return [Window(*runs) for runs in zip(outputs, snapshots, probes, strict=True)]
-
-
-def checked_data(
-    model: Model, clocks: Clocks, snapshots: Mapping[str, Any], probes: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the arrays that a model reads, if their shapes are right and they hold no NaN."""
-    rig = model._setup.rig
-    in_snapshots, probed = model._inputs()
-    snapshots = _picked(snapshots, in_snapshots, (len(clocks.snapshots), *rig.shape), "snapshots")
-    probes = _picked(probes, probed, (len(clocks.probes), len(rig.nodes)), "probes")
-    for name, values in snapshots.items():
-        refuse_nan(model.method, values, f"snapshots of {name!r}", model._unseen(name))
-    for name, values in probes.items():
-        dead = ~np.isin(np.arange(len(rig.nodes)), rig.wires[name])
-        refuse_nan(model.method, values, f"probes of {name!r}", dead)
-    return snapshots, probes
-
-
-def _picked(
-    arrays: Mapping[str, Any], names: list[str], shape: tuple[int, ...], what: str
-) -> dict[str, Any]:
-    picked = {}
-    for name in names:
-        if not isinstance(arrays, Mapping) or name not in arrays:
-            raise InputError(f"the model needs {what} of {name!r}. Give a dict that has that key.")
-        values = arrays[name]
-        if not isinstance(values, jax.Array):
-            values = np.asanyarray(values)
-            values = np.ma.filled(values if values.dtype.kind == "f" else values * 1.0, np.nan)
-        if values.shape != shape:
-            raise InputError(
-                f"the {what} of {name!r} have shape {values.shape}, but the model takes {shape}. "
-                "Use jax.vmap for a batch, and model.schedule for other times."
-            )
-        picked[name] = values
-    return picked
-
-
-def refuse_nan(method: str, values: Any, what: str, unread: np.ndarray | None = None) -> None:
-    """Refuse NaN that a method would spread. Under `jit` there are no values to look at."""
-    if isinstance(values, jax.core.Tracer):
-        return
-    with np.errstate(invalid="ignore", over="ignore"):
-        bad = ~np.isfinite(np.asarray(values).sum(0))
-    if (bad if unread is None else bad & ~unread).any():
-        remedy = (
-            "Leave cleaning on, or call jaxfusion.clean first."
-            if method == "kriging"
-            else "Use the method 'kriging', which fills gaps and keeps masks."
-        )
+def _compiled(model: Model, data: Data, plan: Any, std: bool) -> tuple[Arrays, Arrays]:
+    dtype, masks = jnp.result_type(float, *jax.tree.leaves(data)), model.setup.rig.masks
+    data = jax.tree.map(lambda values: values.astype(dtype), data)
+    result = model.estimate(data._replace(snapshots=filled(data.snapshots, masks)), plan)
+    if not isinstance(result, tuple) or [isinstance(x, dict) for x in result] != [True, True]:
         raise InputError(
-            f"the {what} hold NaN or infinite values, which {method!r} cannot take. {remedy}"
+            f"the method {model.method!r} returns a {type(result).__name__} from `estimate`. "
+            "Return two dicts of arrays by variable: the mean, and the standard deviation or {}."
         )
+    mean, deviation = jax.tree.map(lambda values: values.astype(dtype), result)
+    return masked(mean, masks), masked(deviation, masks) if std else {}

@@ -1,6 +1,6 @@
 """The paper's estimate, with diagonal covariances."""
 
-from typing import Self
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Window
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import Arrays, Model, Setup
+from jaxfusion.methods.base import Method, Model
+from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
 from jaxfusion.methods.splines import (
-    SpaceSpline,
+    ProbeSpline,
     probe_reading,
     space_splines,
     spline_halo,
@@ -26,6 +27,23 @@ from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.interpolation import HermiteSpline
 
 
+@dataclasses.dataclass(frozen=True)
+class DiagonalFusion(Method):
+    """The Bayesian fusion of Nguyen et al. (2015), with diagonal covariances."""
+
+    name = "diagonal"
+
+    def fit(self, measured: Measurements, setup: Setup) -> "DiagonalModel":
+        splines = space_splines(measured, setup, setup.method, "takes from the time spline")
+        in_space, in_time = {}, {}
+        for name, spline in splines.items():
+            in_space[name] = space_variance(measured.snapshots[name], spline, setup)
+            in_time[name] = time_variance(
+                measured.probes[name], spline.lattice, setup, setup.method, name
+            )
+        return DiagonalModel(setup, splines, dict(in_space), dict(in_time), setup.clocks.period)
+
+
 @pytree
 class FusionPlan:
     in_time: HermiteSpline
@@ -33,33 +51,20 @@ class FusionPlan:
     phases: Phases
 
 
-@pytree
+@pytree(tag="jaxfusion.DiagonalModel")
 class DiagonalModel(Model):
     """ẑ = (1 − w) a + w b, with a = I_t x, b = I_s y and w = σt² / (σt² + σs²)."""
 
-    splines: dict[str, SpaceSpline]
+    splines: dict[str, ProbeSpline]
     space_variances: dict[str, Array]
     time_variances: dict[str, Array]
     period: float = static()
 
-    method = "diagonal"
+    def needs(self) -> Needs:
+        return dataclasses.replace(super().needs(), snapshot_halo=spline_halo())
 
-    @classmethod
-    def _fit(cls, measured: Measurements, setup: Setup) -> Self:
-        splines = space_splines(measured, setup, cls.method, "takes from the time spline")
-        in_space, in_time = {}, {}
-        for name, spline in splines.items():
-            in_space[name] = space_variance(measured.snapshots[name], spline, setup)
-            in_time[name] = time_variance(
-                measured.probes[name], spline.lattice, setup, cls.method, name
-            )
-        return cls(setup, splines, dict(in_space), dict(in_time), setup.clocks.period)
-
-    def _halo(self) -> tuple[int, float]:
-        return spline_halo(), 0.0
-
-    def _plan(self, window: Window) -> FusionPlan:
-        clocks = self._setup.clocks.regularised.within(window)
+    def plan(self, window: Window) -> FusionPlan:
+        clocks = self.setup.times(window)
         count = len(next(iter(self.time_variances.values()))) - len(OUTSIDE_LAGS)
         return FusionPlan(
             time_spline(clocks),
@@ -67,14 +72,12 @@ class DiagonalModel(Model):
             Phases.of(clocks, self.period, count),
         )
 
-    def _estimate(
-        self, snapshots: Arrays, probes: Arrays, plan: FusionPlan
-    ) -> tuple[Arrays, Arrays]:
+    def estimate(self, data: Data, plan: FusionPlan) -> tuple[Arrays, Arrays]:
         fused = {}
-        for name, values in snapshots.items():
+        for name, values in data.snapshots.items():
             fused[name] = from_time = plan.in_time(values)
-            if name in probes:
-                from_space = self.splines[name](plan.probes(probes[name]))
+            if name in self.splines:
+                from_space = self.splines[name](plan.probes(data.probes[name]))
                 in_time, in_space = self._variances(name, plan.phases, values.dtype)
                 # Where a probe meets a snapshot both variances vanish, and the weight is a half.
                 least = jnp.finfo(values.dtype).tiny ** 0.5

@@ -16,7 +16,7 @@ from jaxfusion.operators.axiswise import Stencil, multiply_along
 from jaxfusion.operators.interpolation import spline_factors, spline_matrix
 
 
-@pytree
+@pytree(tag="jaxfusion.Lattice")
 class Lattice:
     """The probes of one variable, as rows along each axis.
 

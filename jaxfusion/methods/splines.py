@@ -1,6 +1,6 @@
 """The two baselines: the spline in time through the snapshots, and in space through the probes."""
 
-from typing import Self
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import Arrays, Model, Setup
+from jaxfusion.methods.base import Method, Model
+from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
 from jaxfusion.methods.lattice import Lattice
 from jaxfusion.methods.statistics import mean_field
 from jaxfusion.operators.axiswise import Stencil
@@ -36,8 +37,8 @@ def probe_reading(clocks: Clocks, method: str) -> Stencil:
     return resampling(clocks.probes, clocks.output)
 
 
-@pytree
-class SpaceSpline:
+@pytree(tag="jaxfusion.ProbeSpline")
+class ProbeSpline:
     """b = mean + I_s (y − S_s mean). Outside the rake, it holds the nearest fluctuation."""
 
     lattice: Lattice
@@ -45,7 +46,7 @@ class SpaceSpline:
     """What the spline misses of the mean. It is zero at the probes, which come back unchanged."""
 
     @classmethod
-    def around(cls, mean: np.ndarray, lattice: Lattice) -> "SpaceSpline":
+    def around(cls, mean: np.ndarray, lattice: Lattice) -> "ProbeSpline":
         smooth = mean
         for axis, (spread, read) in enumerate(zip(lattice.spreading, lattice.reading, strict=True)):
             smooth = np.moveaxis(np.tensordot(spread @ read, smooth, (1, axis)), 0, axis)
@@ -58,7 +59,7 @@ class SpaceSpline:
 
 def space_splines(
     measured: Measurements, setup: Setup, method: str, otherwise: str
-) -> dict[str, SpaceSpline]:
+) -> dict[str, ProbeSpline]:
     """Fit the spline of each variable that has probes, and say what becomes of the others."""
     rig = setup.rig
     if not rig.probed:
@@ -67,7 +68,7 @@ def space_splines(
     for name in rig.probed:
         lattice = Lattice.of(rig, name, method)
         mean = mean_field(measured.snapshots[name], setup.homogeneous, method, name)
-        splines[name] = SpaceSpline.around(mean, lattice)
+        splines[name] = ProbeSpline.around(mean, lattice)
     if unprobed := [name for name in rig.variables if name not in splines]:
         warn(
             f"no probe measures {', '.join(unprobed)}, which {method!r} therefore {otherwise}. "
@@ -76,51 +77,48 @@ def space_splines(
     return splines
 
 
-@pytree
+@dataclasses.dataclass(frozen=True)
+class TimeSpline(Method):
+    """The cubic spline in time through the snapshots, ẑ = I_t x (Nguyen et al. 2015)."""
+
+    name = "time"
+
+    def fit(self, measured: Measurements, setup: Setup) -> "TimeModel":
+        return TimeModel(setup)
+
+
+@pytree(tag="jaxfusion.TimeModel")
 class TimeModel(Model):
-    """ẑ = I_t x."""
+    def needs(self) -> Needs:
+        variables = self.setup.rig.variables
+        return Needs(variables, snapshots=variables, snapshot_halo=spline_halo())
 
-    method = "time"
+    def plan(self, window: Window) -> HermiteSpline:
+        return time_spline(self.setup.times(window))
 
-    @classmethod
-    def _fit(cls, measured: Measurements, setup: Setup) -> Self:
-        return cls(setup)
-
-    def _halo(self) -> tuple[int, float]:
-        return spline_halo(), 0.0
-
-    def _inputs(self) -> tuple[list[str], list[str]]:
-        return self._setup.rig.variables, []
-
-    def _plan(self, window: Window) -> HermiteSpline:
-        return time_spline(self._setup.clocks.regularised.within(window))
-
-    def _estimate(
-        self, snapshots: Arrays, probes: Arrays, plan: HermiteSpline
-    ) -> tuple[Arrays, Arrays]:
-        return {name: plan(values) for name, values in snapshots.items()}, {}
+    def estimate(self, data: Data, plan: HermiteSpline) -> tuple[Arrays, Arrays]:
+        return {name: plan(values) for name, values in data.snapshots.items()}, {}
 
 
-@pytree
+@dataclasses.dataclass(frozen=True)
+class SpaceSpline(Method):
+    """The cubic spline in space through a lattice of probes, ẑ = I_s y (Nguyen et al. 2015)."""
+
+    name = "space"
+
+    def fit(self, measured: Measurements, setup: Setup) -> "SpaceModel":
+        return SpaceModel(setup, space_splines(measured, setup, setup.method, "leaves out"))
+
+
+@pytree(tag="jaxfusion.SpaceModel")
 class SpaceModel(Model):
-    """ẑ = I_s y."""
+    splines: dict[str, ProbeSpline]
 
-    splines: dict[str, SpaceSpline]
+    def needs(self) -> Needs:
+        return Needs(self.setup.rig.probed, probes=self.setup.rig.probed)
 
-    method = "space"
+    def plan(self, window: Window) -> Stencil:
+        return probe_reading(self.setup.times(window), self.method)
 
-    @classmethod
-    def _fit(cls, measured: Measurements, setup: Setup) -> Self:
-        return cls(setup, space_splines(measured, setup, cls.method, "leaves out"))
-
-    def _inputs(self) -> tuple[list[str], list[str]]:
-        return [], self._setup.rig.probed
-
-    def _outputs(self) -> list[str]:
-        return self._setup.rig.probed
-
-    def _plan(self, window: Window) -> Stencil:
-        return probe_reading(self._setup.clocks.regularised.within(window), self.method)
-
-    def _estimate(self, snapshots: Arrays, probes: Arrays, plan: Stencil) -> tuple[Arrays, Arrays]:
-        return {name: self.splines[name](plan(values)) for name, values in probes.items()}, {}
+    def estimate(self, data: Data, plan: Stencil) -> tuple[Arrays, Arrays]:
+        return {name: spline(plan(data.probes[name])) for name, spline in self.splines.items()}, {}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfusion.data.blocks import Record, walk
-from jaxfusion.methods.base import refuse_nan
+from jaxfusion.methods.contract import refuse_nan
 
 
 def mean_field(snapshots: Record, homogeneous: Sequence[int], method: str, name: str) -> np.ndarray:

@@ -17,9 +17,9 @@ from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.axes import Axis, typical_step
 from jaxfusion.data.blocks import Record, cut, instant_bytes, same_length, walk, with_halo
 from jaxfusion.data.geometry import Clocks, bracket
-from jaxfusion.methods.base import Setup, refuse_nan
+from jaxfusion.methods.contract import Setup, refuse_nan
 from jaxfusion.methods.lattice import Lattice
-from jaxfusion.methods.splines import SpaceSpline, spline_halo, time_spline
+from jaxfusion.methods.splines import ProbeSpline, spline_halo, time_spline
 from jaxfusion.methods.statistics import pool
 from jaxfusion.operators.readings import at_times
 
@@ -56,7 +56,7 @@ def phase_count(clocks: Clocks) -> int:
     return int(np.clip(round(clocks.period / typical_step(clocks.probes)), 2, MOST_PHASES)) - 1
 
 
-def space_variance(snapshots: Record, spline: SpaceSpline, setup: Setup) -> np.ndarray:
+def space_variance(snapshots: Record, spline: ProbeSpline, setup: Setup) -> np.ndarray:
     """σs² at each node, averaged over time, and over like cells along homogeneous axes."""
     total = sum(
         np.asarray(_missed_energy(spline, block), np.float64) for _, block in walk(snapshots)
@@ -68,7 +68,7 @@ def space_variance(snapshots: Record, spline: SpaceSpline, setup: Setup) -> np.n
 
 
 @jax.jit
-def _missed_energy(spline: SpaceSpline, snapshots: jax.Array) -> jax.Array:
+def _missed_energy(spline: ProbeSpline, snapshots: jax.Array) -> jax.Array:
     """A scan keeps each snapshot in the cache. A sum over the block is eight times slower."""
     offset = jnp.asarray(spline.offset, snapshots.dtype)
 

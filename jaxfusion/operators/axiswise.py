@@ -18,7 +18,7 @@ LeadingMap = Callable[[jax.Array], jax.Array]
 """A pytree that maps the leading axis of an array linearly."""
 
 
-@pytree
+@pytree(tag="jaxfusion.AlongAxis")
 class AlongAxis(LinearOperator):
     """Maps that are applied one after another along one axis."""
 
@@ -54,7 +54,7 @@ def multiply_along(matrix: Array, x: jax.Array, axis: int) -> jax.Array:
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=HIGHEST), 0, axis)
 
 
-@pytree
+@pytree(tag="jaxfusion.Matrix")
 class Matrix:
     entries: Array
 
@@ -62,7 +62,7 @@ class Matrix:
         return multiply_along(self.entries, x, 0)
 
 
-@pytree
+@pytree(tag="jaxfusion.Stencil")
 class Stencil:
     """A sparse matrix: row i is Σ_k weights[i, k] x[columns[i, k]]. i may be several indices."""
 
@@ -79,7 +79,7 @@ class Stencil:
         return sum(terms[1:], terms[0])
 
 
-@pytree
+@pytree(tag="jaxfusion.Scatter")
 class Scatter:
     """The transpose of a stencil that reads `size` values."""
 
@@ -91,7 +91,7 @@ class Scatter:
         return jax.linear_transpose(self.stencil, like)(x)[0]
 
 
-@pytree
+@pytree(tag="jaxfusion.BandedSolve")
 class BandedSolve:
     """The inverse of a banded matrix, as LU factors: two sweeps, at a cost linear in its size.
 

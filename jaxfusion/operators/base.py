@@ -75,7 +75,7 @@ def _apply(operator: LinearOperator, x: jax.Array) -> jax.Array:
     return operator.apply(x)
 
 
-@pytree
+@pytree(tag="jaxfusion.Identity")
 class Identity(LinearOperator):
     """The operator that changes nothing."""
 
@@ -85,7 +85,7 @@ class Identity(LinearOperator):
         return x
 
 
-@pytree
+@pytree(tag="jaxfusion.Transposed")
 class Transposed(LinearOperator):
     original: LinearOperator
     input_shape: Shape = static()
@@ -99,7 +99,7 @@ class Transposed(LinearOperator):
         return self.original
 
 
-@pytree
+@pytree(tag="jaxfusion.Composed")
 class Composed(LinearOperator):
     first: LinearOperator
     second: LinearOperator
@@ -109,7 +109,7 @@ class Composed(LinearOperator):
         return self.second.apply(self.first.apply(x))
 
 
-@pytree
+@pytree(tag="jaxfusion.Sum")
 class Sum(LinearOperator):
     left: LinearOperator
     right: LinearOperator

@@ -85,7 +85,7 @@ def _hermite_stencils(knots: np.ndarray, points: np.ndarray) -> tuple[Stencil, S
     )
 
 
-@pytree
+@pytree(tag="jaxfusion.HermiteSpline")
 class HermiteSpline:
     """A not-a-knot spline along the leading axis, held as values and slopes at its knots."""
 

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfusion.methods.base import Arrays, Model, estimate, without_clocks
+from jaxfusion.methods.base import Model, evaluate, without_clocks
+from jaxfusion.methods.contract import Arrays, Data
 
 T = TypeVar("T")
-Inputs = tuple[dict[str, Any], dict[str, Any], Any]
-"""A block's snapshots, its probes and its plan."""
+Inputs = tuple[Data, Any]
+"""A block's measurements and its plan."""
 Estimate = tuple[Arrays, Arrays]
 
 _WHOLE, _BY_BLOCK = PartitionSpec(), PartitionSpec("block")
@@ -32,7 +33,7 @@ def estimates(
 
     The arrays last only until the next are asked for.
     """
-    devices = jax.local_devices()
+    model, devices = without_clocks(model), jax.local_devices()
     if len(devices) == 1 or jax.default_device.value is not None:
         model = jax.device_put(model, may_alias=True)
         groups = _in_turn(model, blocks, std)
@@ -57,13 +58,12 @@ def _in_turn(
 
     On a CPU, faulting in new memory takes about as long as the splines take to fill it.
     """
-    model = without_clocks(model)
     results: collections.deque[Estimate] = collections.deque()
     for tag, inputs in blocks:
         if len(results) == 2:
             spare = results.popleft()
         else:
-            shapes = jax.eval_shape(functools.partial(estimate, std=std), model, *inputs)
+            shapes = jax.eval_shape(functools.partial(evaluate, std=std), model, *inputs)
             spare = jax.tree.map(jnp.empty_like, shapes)
         results.append(_into(spare, model, inputs, std))
         yield [(tag, results[-1])]
@@ -71,7 +71,7 @@ def _in_turn(
 
 @functools.partial(jax.jit, static_argnames="std", donate_argnames="spare", keep_unused=True)
 def _into(spare: Estimate, model: Model, inputs: Inputs, std: bool) -> Estimate:
-    return estimate(model, *inputs, std)
+    return evaluate(model, *inputs, std)
 
 
 def _alike(blocks: Iterable[tuple[T, Inputs]], size: int) -> Iterator[list[tuple[T, Inputs]]]:
@@ -110,7 +110,7 @@ def _on_mesh(model: Model, stacked: Inputs, mesh: Mesh, std: bool) -> Estimate:
 
     @jax.shard_map(mesh=mesh, in_specs=(_WHOLE, _BY_BLOCK), out_specs=_BY_BLOCK, check_vma=False)
     def on_one(model: Model, own: Inputs) -> Estimate:
-        snapshots, probes, plan = jax.tree.map(lambda leaf: leaf[0], own)
-        return estimate(model, snapshots, probes, plan, std)
+        data, plan = jax.tree.map(lambda leaf: leaf[0], own)
+        return evaluate(model, data, plan, std)
 
     return on_one(model, stacked)

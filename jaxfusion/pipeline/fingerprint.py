@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxfusion.data.blocks import LazyRecord, walk
+from jaxfusion.methods.base import Method
 
 
 def fingerprint(value: Any) -> str:
@@ -29,6 +30,8 @@ def _parts(value: Any) -> Iterator[Any]:
             yield from _parts(block)
     elif isinstance(value, np.ndarray | jax.Array):
         yield value.shape, value.dtype.str, zlib.crc32(np.ascontiguousarray(value).data)
+    elif isinstance(value, Method):
+        yield from _parts((value.name, vars(value)))
     elif dataclasses.is_dataclass(value):
         yield type(value).__name__
         for field in dataclasses.fields(value):

@@ -1,51 +1,116 @@
-"""Fitting a method by its name."""
+"""Fitting a method, given as an object or by its name."""
 
-import inspect
+import dataclasses
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfusion._support.errors import InputError, naming
+from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.geometry import Clocks, Rig
 from jaxfusion.data.measurements import Measurements, check_is_measurements
-from jaxfusion.methods import DEFAULT_METHOD, METHODS
-from jaxfusion.methods.base import Model, Setup
+from jaxfusion.data.runs import join
+from jaxfusion.methods import BY_NAME, DEFAULT_METHOD
+from jaxfusion.methods.base import Method, Model, on_clocks, retimed
+from jaxfusion.methods.contract import Setup
+from jaxfusion.methods.masks import with_masks_filled
 
 
 def fit(
-    measured: Measurements,
-    method: str = DEFAULT_METHOD,
+    measured: Measurements | Sequence[Measurements],
+    method: str | Method = DEFAULT_METHOD,
     *,
     homogeneous: str | Iterable[str] = (),
     times: ArrayLike | None = None,
     **options: Any,
 ) -> Model:
-    """Learn a method's model from the measurements alone.
+    """Learn a model from the measurements alone. They are not cleaned first: see `clean`.
 
     Args:
-        measured: snapshots and probes.
-        method: "space", "time", "diagonal", "structured", "lse" or "kriging".
+        measured: one record, or a list of runs of one rig.
+        method: one of `jaxfusion.methods`, one of your own, or a name from `METHODS`.
         homogeneous: the axes along which the flow's statistics do not vary.
-        times: the output times. The default is the probes'.
+        times: the output times. The default is the probes', or else the signals'.
         **options: those of the method.
+
+    Returns:
+        The model, ready to be called on the record, or on the first of the runs.
     """
-    kind = method_named(method)
-    check_is_measurements(measured)
-    known = list(inspect.signature(kind._fit).parameters)[2:]
+    model = fit_unprepared(measured, as_method(method, options), homogeneous, times)
+    with naming(getattr(measured, "source", "")):
+        model = retimed(model, model.setup.clocks)
+    report_unused(model, model.setup.rig)
+    return model
+
+
+def fit_unprepared(
+    measured: Measurements | Sequence[Measurements],
+    method: Method,
+    homogeneous: str | Iterable[str],
+    times: ArrayLike | None,
+) -> Model:
+    """Learn a model that may have yet to be `retimed`."""
+    runs = list(measured) if isinstance(measured, list | tuple) and measured else [measured]
+    for run in runs:
+        check_is_measurements(run)
+    first: Any = runs[0]
+    record = join(runs) if len(runs) > 1 else first  # type: ignore[arg-type]
+    with naming(record.source):
+        axes = axis_numbers(record.axes, homogeneous)
+        described = {"homogeneous": [record.axes[axis].name for axis in axes], **_chosen(method)}
+        own, rig = Clocks.of_record(first, times), Rig.of(record)
+        clocks = own if record is first else Clocks.of_record(record, own.output)
+        text = json.dumps(described, default=_as_json)
+        setup = Setup(rig, clocks, axes, method.name, text, method.cleans)
+        seen = record if method.takes_masks else with_masks_filled(record, rig.masks)
+        model = method.fit(seen, setup)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"the method {method.name!r} returns a {type(model).__name__} from `fit`. "
+            "Return a subclass of jaxfusion.Model."
+        )
+    return on_clocks(model, own)
+
+
+def as_method(method: str | Method, options: Mapping[str, Any]) -> Method:
+    """A method as an object, with some of its options changed."""
+    if isinstance(method, str) and method in BY_NAME:
+        method = BY_NAME[method]()
+    if not isinstance(method, Method):
+        raise InputError(
+            f"there is no method {method!r}. Choose from {', '.join(BY_NAME)}, or give an "
+            "instance of jaxfusion.Method."
+        )
+    known = list(_defaults(method))
     if strangers := sorted(options.keys() - set(known)):
-        raise InputError(f"{method!r} has no option {strangers}. Its options are {known}.")
-    with naming(measured.source):
-        axes = axis_numbers(measured.axes, homogeneous)
-        described = {"homogeneous": [measured.axes[axis].name for axis in axes], **options}
-        clocks = Clocks.of(measured.snapshot_times, measured.probe_times, times)
-        text = json.dumps(described, default=lambda value: type(value).__name__)
-        return kind._fit(measured, Setup(Rig.of(measured), clocks, axes, text), **options)
+        raise InputError(f"{method.name!r} has no option {strangers}. Its options are {known}.")
+    return dataclasses.replace(method, **options) if options else method  # type: ignore[type-var]
 
 
-def method_named(method: str) -> type[Model]:
-    if method not in METHODS:
-        raise InputError(f"there is no method {method!r}. Choose from {', '.join(METHODS)}.")
-    return METHODS[method]
+def report_unused(model: Model, rig: Rig) -> None:
+    """Name the sensors of a rig that a model does not read."""
+    needs = model.needs()
+    kinds = {
+        "probes": {*rig.probed} - {*needs.probes},
+        "signals": {*rig.signals} - {*needs.signals},
+    }
+    if unused := [f"the {kind} of {', '.join(sorted(x))}" for kind, x in kinds.items() if x]:
+        warn(f"this {model.method!r} model does not use {' or '.join(unused)}")
+
+
+def _defaults(method: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    return {field.name: field.default for field in fields if field.init}
+
+
+def _chosen(method: Method) -> dict[str, Any]:
+    """The options that are not left at their defaults."""
+    options = {name: (getattr(method, name), usual) for name, usual in _defaults(method).items()}
+    return {name: value for name, (value, usual) in options.items() if value is not usual}
+
+
+def _as_json(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else type(value).__name__

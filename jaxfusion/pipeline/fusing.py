@@ -12,7 +12,7 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.methods import DEFAULT_METHOD
-from jaxfusion.methods.base import Model
+from jaxfusion.methods.base import Method, Model
 from jaxfusion.pipeline.instants import Instants
 from jaxfusion.pipeline.processes import together
 from jaxfusion.pipeline.request import Request
@@ -21,7 +21,7 @@ from jaxfusion.pipeline.resuming import Run
 
 def fuse(
     measured: Measurements,
-    method: str | Model = DEFAULT_METHOD,
+    method: str | Method | Model = DEFAULT_METHOD,
     *,
     homogeneous: str | Iterable[str] = (),
     times: ArrayLike | None = None,
@@ -30,27 +30,33 @@ def fuse(
     std: bool = True,
     clean: bool | None = None,
     skip: str | Iterable[str] = (),
+    sample: int | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct the flow in memory, as NumPy arrays.
 
     Args:
-        measured: snapshots and probes.
-        method: the name of a method to fit, or a model that was fitted on the same layout.
+        measured: the snapshots and the sensors.
+        method: a method to fit, its name, or a model that was fitted on the same rig.
         homogeneous: the axes along which the flow's statistics do not vary.
-        times: the output times. The default is the probes'.
+        times: the output times. The default is the probes', or else the signals'.
         window: keep the output times from its first time to its last. A fit still sees them all.
         every: keep every so many of those, from the first.
         std: whether to compute the error bar, if the method has one.
-        clean: whether to mend faults of the sensors first. By default only "kriging" does.
+        clean: whether to mend faults of the sensors first. By default, the method decides.
         skip: the steps of cleaning to leave out.
-        progress: whether to show a progress bar.
+        sample: a seed. The result's `mean` is then one draw from the posterior, and not its mean.
+        progress: whether to show progress, and what is being done, on standard error.
         **options: those of the method.
+
+    Returns:
+        The mean (time, *space) of each variable, and its standard deviation if there is one.
     """
     instants = Instants.of(times, window, every)
-    request = Request.of(measured, method, homogeneous, instants, std, clean, skip, options)
+    request = Request.of(measured, method, homogeneous, instants, std, clean, skip, sample, options)
     with showing_progress(progress):
+        request.announce()
         record = request.cleaned()
         record.announce()
         job = request.job(record, request.model(record))
@@ -70,7 +76,7 @@ def fuse(
 def fuse_to_file(
     measured: Measurements,
     path: PathLike,
-    method: str | Model = DEFAULT_METHOD,
+    method: str | Method | Model = DEFAULT_METHOD,
     *,
     homogeneous: str | Iterable[str] = (),
     times: ArrayLike | None = None,
@@ -79,6 +85,7 @@ def fuse_to_file(
     std: bool = True,
     clean: bool | None = None,
     skip: str | Iterable[str] = (),
+    sample: int | None = None,
     progress: bool = False,
     overwrite: bool = False,
     save_model: PathLike | None = None,
@@ -89,6 +96,8 @@ def fuse_to_file(
 
     If a run stops early, the same call resumes it. A failure to write raises `OSError`.
 
+    It takes the arguments of `fuse`, and these.
+
     Args:
         path: the file to write. It takes this name only when it is whole.
         overwrite: whether to replace files that exist.
@@ -98,5 +107,7 @@ def fuse_to_file(
     """
     with together(distributed) as team, showing_progress(progress and team.leads):
         instants = Instants.of(times, window, every)
-        request = Request.of(measured, method, homogeneous, instants, std, clean, skip, options)
+        request = Request.of(
+            measured, method, homogeneous, instants, std, clean, skip, sample, options
+        )
         Run(request, team, path, overwrite, save_model).finish()

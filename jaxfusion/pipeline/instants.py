@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.data.axes import ON_TICK, as_coordinates, typical_step
-from jaxfusion.data.blocks import LazyRecord, Record, with_halo
+from jaxfusion.data.blocks import with_halo
 from jaxfusion.data.geometry import Clocks, bracket
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import Model
+from jaxfusion.data.runs import select
+from jaxfusion.methods.contract import Needs
 
 FEWEST_CLEANED = 400
 """Cleaning draws its statistics from up to so many snapshots, so an excerpt keeps as many."""
@@ -22,7 +23,7 @@ MARGIN = 24
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Instants:
-    """Every so many of the `times` that lie in a `window`. With no times, they are the probes'."""
+    """Every so many of the `times` that lie in a `window`. With no times, they are the sensors'."""
 
     times: np.ndarray | None
     window: tuple[float, float]
@@ -43,7 +44,7 @@ class Instants:
 
     def clocks(self, measured: Measurements) -> Clocks:
         """The record's clocks, with the chosen instants as their output."""
-        whole = Clocks.of(measured.snapshot_times, measured.probe_times, self.times)
+        whole = Clocks.of_record(measured, self.times)
         times, (first, last) = whole.output, self.window
         slack = ON_TICK * typical_step(times) if len(times) > 1 else 0.0
         chosen = times[(times >= first - slack) & (times <= last + slack)][:: self.every]
@@ -52,37 +53,19 @@ class Instants:
                 f"no instant lies in the window from {first:.12g} to {last:.12g}. "
                 f"Choose one within {times[0]:.12g} to {times[-1]:.12g}."
             )
-        return (
-            whole if len(chosen) == len(times) else Clocks.of(whole.snapshots, whole.probes, chosen)
-        )
+        return whole if len(chosen) == len(times) else Clocks.of_record(measured, chosen)
 
 
-def excerpt(measured: Measurements, times: np.ndarray, model: Model) -> Measurements:
+def excerpt(measured: Measurements, times: np.ndarray, needs: Needs) -> Measurements:
     """The part of a record that cleaning and then a model need, to give the flow at `times`."""
-    frames, ticks = measured.snapshot_times, measured.probe_times
-    halo, probe_time = model._halo()
-    halo += MARGIN + math.ceil(probe_time / typical_step(frames))
+    frames = measured.snapshot_times
+    halo = needs.snapshot_halo + MARGIN + math.ceil(needs.time_halo / typical_step(frames))
     run = with_halo(bracket(frames, times[0], times[-1]), halo, len(frames))
     lacking = max(0, FEWEST_CLEANED - (run.stop - run.start))
     start = max(0, min(run.start - lacking // 2, len(frames) - FEWEST_CLEANED))
     run = slice(start, min(len(frames), max(run.stop, start + FEWEST_CLEANED)))
-    # Probes that outlast the record's snapshots stay with the first or the last of them.
+    # Sensors that outlast the record's snapshots stay with the first or the last of them.
     edges = np.r_[-np.inf, frames[1:-1], np.inf]
-    samples = bracket(ticks, edges[run.start], edges[run.stop - 1])
-    return dataclasses.replace(
-        measured,
-        snapshots={name: _part(record, run) for name, record in measured.snapshots.items()},
-        snapshot_times=frames[run],
-        probes={name: _part(record, samples) for name, record in measured.probes.items()},
-        probe_times=ticks[samples],
-    )
-
-
-def _part(record: Record, run: slice) -> Record:
-    if not isinstance(record, LazyRecord):
-        return record[run]
-
-    def read(within: slice) -> np.ndarray:
-        return record[run.start + within.start : run.start + within.stop : within.step]
-
-    return LazyRecord(read, (run.stop - run.start, *record.shape[1:]), record.dtype)
+    span = edges[run.start], edges[run.stop - 1]
+    sensors = (bracket(clock, *span) for clock in (measured.probe_times, measured.signal_times))
+    return select(measured, run, *sensors)

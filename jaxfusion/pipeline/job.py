@@ -1,6 +1,7 @@
 """The loop over blocks. A thread reads, the devices compute and the caller writes, all at once."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,16 +11,19 @@ import numpy as np
 
 from jaxfusion._support.errors import naming
 from jaxfusion._support.progress import tracked
-from jaxfusion.cleaning.imputation import ImputationVariance
-from jaxfusion.data.blocks import instant_bytes, read_ahead
+from jaxfusion.cleaning.imputation import widened
+from jaxfusion.data import blocks as cutting
+from jaxfusion.data.blocks import Record, instant_bytes, read_ahead, same_length, with_halo
 from jaxfusion.data.fields import Labels
 from jaxfusion.data.geometry import Window, bracket
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.slabs import Write
 from jaxfusion.io.writing import as_datasets
-from jaxfusion.methods.base import Model, checked_data, windows
+from jaxfusion.methods.base import Model
+from jaxfusion.methods.contract import Data, Needs, check_result, check_values, checked_data
 from jaxfusion.pipeline.devices import Estimate, Inputs, estimates
 
+_INSTRUMENTS = Data._fields
 _INPUT_COPIES = 4
 """A block's input is held as it is read, on the device, and in a method's own forms."""
 _WORTH_SKIPPING = 2**20
@@ -43,15 +47,18 @@ class Job:
     std: bool
     dtype: np.dtype
     labels: Labels
-    doubt: ImputationVariance
+
+    @functools.cached_property
+    def needs(self) -> Needs:
+        return self.model.needs()
 
     @property
     def variables(self) -> list[str]:
-        return self.model._outputs()
+        return list(self.needs.outputs)
 
     @property
     def grid(self) -> tuple[int, ...]:
-        return self.model._setup.rig.shape
+        return self.model.setup.rig.shape
 
     @property
     def instant_bytes(self) -> int:
@@ -60,24 +67,36 @@ class Job:
 
     def blocks(self) -> list[Block]:
         """Cut the output by its bytes and those of the input that it spans."""
-        clocks, (in_snapshots, probed) = self.model._setup.clocks, self.model._inputs()
-        spanned = 0
-        for times, records in (
-            (clocks.snapshots, [self.measured.snapshots[name] for name in in_snapshots]),
-            (clocks.probes, [self.measured.probes[name] for name in probed]),
-        ):
-            run = bracket(times, clocks.output[0], clocks.output[-1])
-            spanned += (run.stop - run.start) * instant_bytes(records) // len(clocks.output)
-        computed = round(self.instant_bytes * self.model._computed_for_each())
-        each = computed + _INPUT_COPIES * spanned
-        cut = windows(self.model, each, 1 if self._far_apart(spanned) else None)
+        clocks, spanned = self.model.setup.clocks, 0
+        for instrument in _INSTRUMENTS:
+            run = bracket(getattr(clocks, instrument), clocks.output[0], clocks.output[-1])
+            each = instant_bytes(self._records(instrument).values())
+            spanned += (run.stop - run.start) * each // len(clocks.output)
+        each = round(self.instant_bytes * self.needs.footprint) + _INPUT_COPIES * spanned
+        cut = self._windows(each, 1 if self._far_apart(spanned) else cutting.BLOCK_BYTES)
         starts = [0, *(window.output.stop for window in cut[:-1])]
         return [Block(w, slice(start, w.output.stop)) for w, start in zip(cut, starts, strict=True)]
 
+    def _windows(self, bytes_each: int, block_bytes: int) -> list[Window]:
+        """Cut the output into windows of one shape. The last may overlap the one before."""
+        clocks, needs = self.model.setup.clocks.regularised, self.needs
+        count = len(clocks.output)
+        outputs = same_length(cutting.cut(count, bytes_each, block_bytes), count)
+        spans = [clocks.output[run][[0, -1]] for run in outputs]
+
+        def inputs(times: np.ndarray, margin: float, halo: int) -> list[slice]:
+            runs = [bracket(times, first - margin, last + margin) for first, last in spans]
+            return same_length([with_halo(run, halo, len(times)) for run in runs], len(times))
+
+        snapshots = inputs(clocks.snapshots, 0.0, needs.snapshot_halo)
+        # Resampling reads a few samples each side.
+        sensors = (inputs(times, needs.time_halo, 4) for times in (clocks.probes, clocks.signals))
+        return [Window(*runs) for runs in zip(outputs, snapshots, *sensors, strict=True)]
+
     def _far_apart(self, between: int) -> bool:
         """Whether to give each instant a block, and skip the bytes of input `between` them."""
-        clocks, (halo, probe_time) = self.model._setup.clocks, self.model._halo()
-        reach = 2 * ((halo + 1) * clocks.period + probe_time)
+        clocks, needs = self.model.setup.clocks, self.needs
+        reach = 2 * ((needs.snapshot_halo + 1) * clocks.period + needs.time_halo)
         # Every block goes through the whole model, which is in memory and so quicker to read.
         model_bytes = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(self.model))
         worth_it = between > _WORTH_SKIPPING + model_bytes // 8
@@ -85,24 +104,33 @@ class Job:
 
     def compute(self, blocks: Sequence[Block], write: Write) -> None:
         """Hand each block's run of instants to `write`, with its values, in any order."""
-        setup = self.model._setup
+        setup, imputed = self.model.setup, self.measured.imputation_variance
 
         # Unlike a loop's variables, a function's let go of a block before the next one is begun.
         def deliver(block: Block, estimate: Estimate) -> None:
-            mean, std = estimate
-            output = as_datasets(mean, self.doubt.widen(std, setup.rig, setup.clocks, block.window))
-            repeated = block.run.start - block.window.output.start
-            write(block.run, {name: np.asarray(x)[repeated:] for name, x in output.items()})
+            (mean, std), window = estimate, block.window
+            check_result(setup, self.needs, window.output.stop - window.output.start, mean, std)
+            for name, values in (*mean.items(), *std.items()):
+                check_values(setup, name, np.asarray(values))
+            output = as_datasets(mean, widened(std, imputed, setup.rig, setup.clocks, window))
+            repeated = block.run.start - window.output.start
+            write(block.run, {k: np.asarray(x, self.dtype)[repeated:] for k, x in output.items()})
 
         with naming(self.measured.source):
             results = estimates(self.model, read_ahead(self._read, blocks), self.std)
             for _ in tracked(itertools.starmap(deliver, results), len(blocks), "fusing"):
                 pass
 
+    def _records(self, instrument: str) -> dict[str, Record]:
+        """Those of the snapshots, the probes or the signals that the model reads."""
+        records = getattr(self.measured, instrument)
+        return {name: records[name] for name in getattr(self.needs, instrument)}
+
     def _read(self, block: Block) -> tuple[Block, Inputs]:
-        window, (in_snapshots, probed) = block.window, self.model._inputs()
-        snapshots = {name: self.measured.snapshots[name][window.snapshots] for name in in_snapshots}
-        probes = {name: self.measured.probes[name][window.probes] for name in probed}
-        clocks = self.model._setup.clocks.within(window)
-        data = checked_data(self.model, clocks, snapshots, probes)
-        return block, (*data, self.model._plan(window))
+        window, setup = block.window, self.model.setup
+        parts = (
+            {name: record[getattr(window, kind)] for name, record in self._records(kind).items()}
+            for kind in _INSTRUMENTS
+        )
+        data = checked_data(setup, self.needs, setup.clocks.within(window), Data(*parts))
+        return block, (data, self.model.plan(window))

@@ -14,15 +14,19 @@ from typing import Any, TypeVar
 
 import jax
 
-# The store has no public name. Orbax and jax.experimental.multihost_utils reach it this way too.
-from jax._src.distributed import global_state
-
 from jaxfusion._support.errors import InputError
 
 T = TypeVar("T")
 
 _TEAMS = itertools.count()
 _LONGEST_PAUSE = 0.25
+
+
+def _shared_store() -> Any:
+    # It has no public name. Orbax and jax.experimental.multihost_utils reach it this way too.
+    from jax._src.distributed import global_state
+
+    return global_state.client
 
 
 class Team:
@@ -32,7 +36,7 @@ class Team:
         self.number, self.size, self.leads = number, size, number == 0
         self._name = f"jaxfusion/{next(_TEAMS)}" if size > 1 else ""
         self._rounds = itertools.count()
-        self._store: Any = global_state.client
+        self._store: Any = _shared_store() if size > 1 else None
 
     def share(self, items: Sequence[T]) -> Sequence[T]:
         """This process's run of the items. The leader's is never the shorter: it compiles less."""

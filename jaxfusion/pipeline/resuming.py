@@ -60,13 +60,14 @@ class Run:
         """Take up a partial output of this request. With none, fit, and only then start one."""
         self._check_names()  # The run that held the partial output may just have finished.
         request, key = self.request, fingerprint(self.request)
+        request.announce()
         resumes = partial.key() == key
         if not resumes and (lack := partial.lack_of_space(request.least_bytes())):
             raise InputError(f"{self.path}: {lack}. Free some space, or write a window of time.")
         record = request.cleaned()
         record.announce()
         kept = resumes and partial.model.exists()
-        model = load(partial.model) if kept else request.model(record)
+        model = load(partial.model, lazy=True) if kept else request.model(record)
         job = request.job(record, model)
         if not resumes:
             if partial.key():
@@ -80,7 +81,7 @@ class Run:
     def _follow(self, partial: PartialOutput) -> Job:
         record = self.request.cleaned()
         self.team.gather()
-        model = load(partial.model) if self._fits else self.request.model(record)
+        model = load(partial.model, lazy=True) if self._fits else self.request.model(record)
         return self.request.job(record, model)
 
     def _keep(self, partial: PartialOutput, model: Model) -> None:

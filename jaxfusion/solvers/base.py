@@ -22,7 +22,7 @@ Method = Callable[[Map, jax.Array], Attempt]
 """A solver proper. It is given H as a function, and an array like b. It must be hashable."""
 
 
-@pytree
+@pytree(tag="jaxfusion.Solution")
 class Solution:
     """The result of every solver.
 

@@ -15,7 +15,7 @@ HALVINGS = 30
 """An optimiser with no line search may halve its step so many times, to keep the loss finite."""
 
 
-@pytree
+@pytree(tag="jaxfusion.Descent")
 class Descent:
     """Where an optimiser stopped.
 

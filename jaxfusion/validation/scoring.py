@@ -11,11 +11,12 @@ from jaxfusion import cleaning
 from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.fields import Field
-from jaxfusion.data.geometry import Clocks
 from jaxfusion.data.measurements import Measurements, check_is_measurements
 from jaxfusion.methods import DEFAULT_METHOD
+from jaxfusion.methods.base import Method
 from jaxfusion.metrics.error import Region, region_masks
-from jaxfusion.pipeline import fit, fuse, method_named
+from jaxfusion.pipeline import fuse
+from jaxfusion.pipeline.fitting import as_method, fit_unprepared
 from jaxfusion.validation import gaps
 from jaxfusion.validation.trial import Trial, spread
 
@@ -37,7 +38,7 @@ class Validation:
 
 def validate(
     measured: Measurements,
-    method: str = DEFAULT_METHOD,
+    method: str | Method = DEFAULT_METHOD,
     *,
     homogeneous: str | Iterable[str] = (),
     region: Region | None = None,
@@ -54,7 +55,8 @@ def validate(
         clean: whether to mend faults of the sensors first. By default only "kriging" does.
     """
     check_is_measurements(measured)
-    if method_named(method)._cleans if clean is None else clean:
+    method = as_method(method, options)
+    if method.cleans if clean is None else clean:
         measured, report = cleaning.clean(measured)
         for finding in report.findings:
             warn(f"cleaning: {finding.message}")
@@ -66,20 +68,12 @@ def validate(
             Field(measured.snapshots, measured.snapshot_times, measured.axes), region or {}
         )[1]
         trial = Trial.of(measured)
-    # Kriging holds weights for every kind of gap that has output. With no probes, it also takes
-    # its time step from the output.
-    times = trial.times if method == "kriging" and measured.probes else trial.clock
-    model = fit(trial.thinned, method, homogeneous=names, times=times, **options)
+    model = fit_unprepared(trial.thinned, method, names, trial.clock)
     held = fuse(trial.thinned, model, times=trial.times, clean=False)
-    real = {}
-    if held.std:
-        times = trial.typical_times()
-        model = model._unsolved()  # Two sets of weights at once would double the memory.
-        model = model._retimed(Clocks.of(measured.snapshot_times, measured.probe_times, times))
-        real = fuse(measured, model, times=times, clean=False).std
+    real = fuse(measured, model, times=trial.typical_times(), clean=False).std if held.std else {}
 
     results = {}
-    in_snapshots, probed = model._inputs()
+    in_snapshots, probed = model.needs().snapshots, model.needs().probes
     for name, estimate in held.mean.items():
         error = trial.error(name, estimate)
         if name in real:

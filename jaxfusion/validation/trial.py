@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.cleaning.edits import selected
 from jaxfusion.data.axes import subdivided
 from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.geometry import sampled
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.data.runs import select
 
 PHASES = 10
 """The most phases of a period at which the error is looked at."""
@@ -36,8 +36,7 @@ class Trial:
                 "too few snapshots: holding one out takes 5 while the probes run. Record longer."
             )
         kept = np.setdiff1d(np.arange(len(times)), held)
-        snapshots = {name: selected(record, kept) for name, record in measured.snapshots.items()}
-        thinned = dataclasses.replace(measured, snapshots=snapshots, snapshot_times=times[kept])
+        thinned = select(measured, kept)
         return cls(measured, thinned, held[spread(len(held), measured)], clock)
 
     @property

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
-from jaxfusion.methods import METHODS
 from tests.flows import gaussian_flow, nrmse
 
 SHAPE, LENGTHS = (181, 24), (5, 4)
@@ -73,7 +72,7 @@ def test_saved_model_serves_a_record_of_another_length(model, tmp_path):
 
 def test_blocks_equal_the_whole(model, measured, monkeypatch):
     whole = model(measured.snapshots, measured.probes)
-    monkeypatch.setattr(METHODS[model.method], "_block_bytes", 4000)
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 4000)
     blocks = jf.fuse(measured, model)
     tolerance = 5e-3 if model.method == "structured" else 2e-5
     chex.assert_trees_all_close((blocks.mean, blocks.std), (whole.mean, whole.std), atol=tolerance)

@@ -167,5 +167,5 @@ def test_other_layouts_are_refused(truth, method, rake):
 def test_nan_is_refused(measured, method, source):
     values = getattr(measured, source)["u"].copy()
     values[7].flat[3] = np.nan
-    with pytest.raises(jf.InputError, match=f"{source} of 'u' hold NaN.*kriging"):
+    with pytest.raises(jf.InputError, match=f"{source} of 'u' hold NaN.*--clean"):
         jf.fuse(dataclasses.replace(measured, **{source: {"u": values}}), method)

@@ -8,7 +8,6 @@ import scipy.ndimage
 
 import jaxfusion as jf
 from jaxfusion.data.geometry import Clocks
-from jaxfusion.methods.structured import model as structured
 from jaxfusion.methods.structured.lengths import microscales
 from jaxfusion.methods.structured.ticks import tick_step, ticks
 from jaxfusion.methods.variances import OUTSIDE_LAGS
@@ -46,7 +45,7 @@ def test_it_beats_the_diagonal_method_and_returns_the_measurements(channel):
 
 def test_blocks_equal_the_whole_record(channel, monkeypatch):
     _, measured, model, fused = channel
-    monkeypatch.setattr(structured, "SOLVE_BYTES", fused[:37].nbytes)
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 2 * fused[:37].nbytes)
     in_blocks = jf.fuse(measured, model).mean["u"]
     assert 0 < abs(in_blocks - fused).max() < 5e-3 * fused.std(0).mean()
 
@@ -77,7 +76,7 @@ def test_it_is_the_papers_formula_and_is_differentiable(x64):
         scipy.linalg.toeplitz(np.r_[1, in_time, np.zeros(36 - len(in_time))]),
         scipy.linalg.circulant(np.r_[1, in_z, np.zeros(17 - 2 * len(in_z)), in_z[::-1]]),
     )
-    phases = model._plan(model._setup.clocks.whole).phases
+    phases = model.plan(model.setup.clocks.whole).phases
     roots = (np.broadcast_to(v, truth.shape) ** 0.5 for v in model._variances("u", phases, "f8"))
     time, space = (np.outer(root, root) * correlation for root in roots)
     gain = time @ np.linalg.pinv(time + space, 1e-12)

@@ -1,7 +1,6 @@
 import pytest
 
 import jaxfusion as jf
-from jaxfusion.methods.base import Model
 from tests.commands import BLOCK_BYTES
 
 
@@ -37,4 +36,4 @@ def out(tmp_path):
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(Model, "_block_bytes", BLOCK_BYTES)
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", BLOCK_BYTES)

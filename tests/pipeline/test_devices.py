@@ -4,6 +4,7 @@ import sys
 from numpy.testing import assert_allclose
 
 import jaxfusion as jf
+from jaxfusion.methods import Data
 from jaxfusion.pipeline.devices import estimates
 from tests.commands import BLOCK_BYTES
 
@@ -12,18 +13,18 @@ import sys
 import jax
 jax.config.update("jax_num_cpu_devices", 3)
 import jaxfusion as jf
-from jaxfusion.cleaning.imputation import ImputationVariance
-from jaxfusion.methods import METHODS
+from unittest.mock import patch
+from jaxfusion.data import blocks
+from jaxfusion.pipeline import job
 
 used = set()
-def widen(doubt, std, *rest):
+def widened(std, *rest):
     used.update(device.id for values in std.values() for device in values.devices())
     return std
-ImputationVariance.widen = widen
+patch.object(job, "widened", widened).start()
+patch.object(blocks, "BLOCK_BYTES", {BLOCK_BYTES}).start()
 
 source, *models = sys.argv[1:]
-for kind in METHODS.values():
-    kind._block_bytes = {BLOCK_BYTES}
 for model in models:
     jf.fuse_to_file(jf.load(source), model + ".fused", jf.load(model), clean=False)
 assert used == {{0, 1, 2}}, used
@@ -45,8 +46,10 @@ def test_three_devices_equal_one(measured, source):
 
 def test_one_device_computes_every_block_into_two_buffers(measured):
     model = jf.fit(measured, "time")
-    plan = model._plan(model._setup.clocks.whole)
-    blocks = [(gain, ({"u": gain * measured.snapshots["u"]}, {}, plan)) for gain in range(1, 6)]
+    plan = model.plan(model.setup.clocks.whole)
+    blocks = [
+        (gain, (Data({"u": gain * measured.snapshots["u"]}, {}, {}), plan)) for gain in range(1, 6)
+    ]
     expected, places, means = model(measured.snapshots).mean["u"], set(), []
     for gain, (mean, _) in estimates(model, blocks, std=False):
         assert_allclose(mean["u"], gain * expected, atol=2e-5)

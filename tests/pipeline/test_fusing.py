@@ -90,7 +90,7 @@ def test_a_fitted_model_reads_only_around_a_window(measured, expected, clean, re
 
 def test_instants_far_apart_skip_the_snapshots_between_them(measured, expected, monkeypatch):
     monkeypatch.setattr(job, "_WORTH_SKIPPING", 0)
-    monkeypatch.setattr(jf.Model, "_block_bytes", 2**26)
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 2**26)
     touched = set()
     long = dataclasses.replace(repeated(measured, 20, touched), probes={})
     model = jf.fit(dataclasses.replace(measured, probes={}), "time")
@@ -113,7 +113,7 @@ def test_the_command_saves_a_model_and_uses_it(measured, source, expected, out, 
     model = source.with_name("model.h5")
     flags = "--method", "diagonal", "--save-model", model, "--every", 100
     assert fuse_command(source, source.with_name("first.h5"), *flags) == 0
-    monkeypatch.setattr("jaxfusion.pipeline.request.fit", None)
+    monkeypatch.setattr("jaxfusion.pipeline.request.fit_unprepared", None)
     window = f"{measured.probe_times[500]}:"
     assert fuse_command(source, out, "--model", model, "--window", window, "--every", 2) == 0
     assert_allclose(jf.load(out).mean["u"], expected[500::2], atol=1e-6)

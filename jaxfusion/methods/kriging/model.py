@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +13,8 @@ from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.kernels import Kernel
-from jaxfusion.methods.base import Arrays, Model, Setup
+from jaxfusion.methods.base import Method, Model
+from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
 from jaxfusion.methods.kriging import timing
 from jaxfusion.methods.kriging.applying import KrigingPlan, at_knots
 from jaxfusion.methods.kriging.drift import DriftFinder
@@ -32,7 +32,54 @@ from jaxfusion.methods.kriging.weights import Lack, Weights, solve
 _MOST_LACKS = 24
 
 
-@pytree
+@dataclasses.dataclass(frozen=True)
+class Kriging(Method):
+    """A Gaussian process over space and time, whose kernel is learned from the measurements.
+
+    Attributes:
+        kernel: where learning starts. The default is a `GaussianSum`.
+    """
+
+    kernel: Kernel | None = None
+
+    name = "kriging"
+    cleans = draws = takes_masks = True
+
+    def fit(self, measured: Measurements, setup: Setup) -> "KrigingModel":
+        kernel = self.kernel
+        if kernel is not None and not isinstance(kernel, Kernel):
+            raise InputError(f"expected a jaxfusion.kernels.Kernel, got {type(kernel).__name__}.")
+        rig, period = setup.rig, setup.clocks.period
+        timeline = _timeline(setup.clocks, period, bool(rig.probed))
+        grid, wires = learn_scalings(measured, setup)
+        tiling = Tiling.of(rig)
+        sensors = Sensors.of(rig, tiling, grid, wires)
+        smooth = smooth_time(measured, rig, wires, timeline) if rig.probed else 0.0
+        pattern = timeline.patterns(bool(rig.probed), smooth)[0]
+        examples = TrainingSet.read(measured, rig, (grid, wires), sensors, timeline, pattern)
+        find_drift = DriftFinder(examples)
+        regions, masks = divide(examples, grid, find_drift, setup.homogeneous)
+        motions = [find_drift(mask) for mask in masks]
+        priors = learn_priors(examples, masks, motions, kernel, smooth)
+        drifts = np.array([drift for drift, _ in motions])
+        del examples, find_drift  # The weights need the room.
+        trim_heap()
+        return KrigingModel(
+            setup,
+            grid,
+            wires,
+            tuple(priors),
+            drifts,
+            regions,
+            (),
+            None,
+            tiling,
+            period,
+            float(smooth),
+        )
+
+
+@pytree(tag="jaxfusion.KrigingModel")
 class KrigingModel(Model):
     """The mean and the variance of the flow given the measurements near it, under a learned prior.
 
@@ -58,59 +105,20 @@ class KrigingModel(Model):
     period: float = static()
     smooth_time: float = static()
 
-    method = "kriging"
-    _cleans = True
-    _has_std = True
-
     @property
     def kernels(self) -> tuple[Kernel, ...]:
         """The learned kernel of each region."""
         return tuple(prior.kernel for prior in self.priors)
 
-    @classmethod
-    def _fit(cls, measured: Measurements, setup: Setup, kernel: Kernel | None = None) -> Self:
-        if kernel is not None and not isinstance(kernel, Kernel):
-            raise InputError(f"expected a jaxfusion.kernels.Kernel, got {type(kernel).__name__}.")
-        rig, period = setup.rig, setup.clocks.period
-        timeline = _timeline(setup.clocks, period, bool(rig.probed))
-        grid, wires = learn_scalings(measured, setup)
-        tiling = Tiling.of(rig)
-        sensors = Sensors.of(rig, tiling, grid, wires)
-        smooth = smooth_time(measured, rig, wires, timeline) if rig.probed else 0.0
-        pattern = timeline.patterns(bool(rig.probed), smooth)[0]
-        examples = TrainingSet.read(measured, rig, (grid, wires), sensors, timeline, pattern)
-        find_drift = DriftFinder(examples)
-        regions, masks = divide(examples, grid, find_drift, setup.homogeneous)
-        motions = [find_drift(mask) for mask in masks]
-        priors = learn_priors(examples, masks, motions, kernel, smooth)
-        drifts = np.array([drift for drift, _ in motions])
-        del examples, find_drift  # The weights need the room.
-        trim_heap()
-        learned = cls(
-            setup,
-            grid,
-            wires,
-            tuple(priors),
-            drifts,
-            regions,
-            (),
-            None,
-            tiling,
-            period,
-            float(smooth),
-        )
-        return learned._retimed(setup.clocks)
-
-    def _retimed(self, clocks: Clocks) -> Self:
+    def prepare(self) -> Self:
         """Keep the weights if they serve the record, and otherwise solve for it."""
-        model = Model._retimed(self, clocks)
-        rig = self._setup.rig
-        timeline = model._timeline
+        rig = self.setup.rig
+        timeline = self._timeline
         patterns = [table.pattern for table in self.tables]
         if patterns and timeline.fits(patterns) and (self.filter or timeline.on_knots(patterns)):
             needed = _lacks(timeline, patterns)
             if all(set(needed[table.pattern]) <= set(table.lacks) for table in self.tables):
-                return model
+                return self
 
         patterns = timeline.patterns(bool(rig.probed), self.smooth_time)
         between = rig.probed and not timeline.on_knots(patterns)
@@ -125,50 +133,45 @@ class KrigingModel(Model):
             for layout in lay_out(sensors, regions, np.asarray(self.drifts), patterns, taps)
         ]
         probe_filter = tables.pop() if taps else None
-        return dataclasses.replace(model, tables=tuple(tables), filter=probe_filter)
+        return dataclasses.replace(self, tables=tuple(tables), filter=probe_filter)
 
-    def _unsolved(self) -> Self:
+    def learned(self) -> Self:
         return dataclasses.replace(self, tables=(), filter=None)
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        return _timeline(self._setup.clocks, self.period, bool(self._setup.rig.probed))
+        return _timeline(self.setup.clocks, self.period, bool(self.setup.rig.probed))
 
-    def _halo(self) -> tuple[int, float]:
+    def needs(self) -> Needs:
+        needs = dataclasses.replace(super().needs(), snapshot_halo=2, has_std=True)
+        if not self.tables:
+            return dataclasses.replace(needs, time_halo=2 * self.period)
         lags = [
             table.pattern.probes[-1]
             for table in (*self.tables, self.filter)
             if table and table.pattern.probes
         ]
         stretch = self._timeline.lengths.max() / min(table.pattern.length for table in self.tables)
-        return 2, max(lags, default=0.0) * max(1.0, stretch) * self.period
-
-    def _computed_for_each(self) -> float:
         output = self._timeline.output
         intervals = len(np.unique(self._timeline.place(output)[0]))
         steps = max(len(table.pattern.knots) for table in self.tables) - 1
-        return max(1.0, intervals * steps / len(output))
+        return dataclasses.replace(
+            needs,
+            time_halo=max(lags, default=0.0) * max(1.0, stretch) * self.period,
+            footprint=max(1.0, intervals * steps / len(output)),
+        )
 
-    def _unseen(self, name: str) -> np.ndarray | None:
-        rms = self.grid.rms
-        if isinstance(rms, jax.core.Tracer):
-            return np.ones(self.tiling.shape, bool)
-        number = sorted(self._setup.rig.variables).index(name)
-        return (np.asarray(rms)[number] == 0).reshape(self.tiling.shape)
-
-    def _plan(self, window: Window) -> KrigingPlan:
+    def plan(self, window: Window) -> KrigingPlan:
         if self.filter:  # Unlike the tables, it has no way to do without the probes.
-            self._setup.clocks.regularised.within(window).check_no_pause(self.method)
+            self.setup.times(window).check_no_pause(self.method)
         return KrigingPlan.of(self._timeline, window, self.tables, self.filter)
 
-    def _estimate(
-        self, snapshots: Arrays, probes: Arrays, plan: KrigingPlan
-    ) -> tuple[Arrays, Arrays]:
-        rig = self._setup.rig
+    def estimate(self, data: Data, plan: KrigingPlan) -> tuple[Arrays, Arrays]:
+        rig, snapshots = self.setup.rig, data.snapshots
         names = sorted(rig.variables)
         frames = jnp.stack([snapshots[name].reshape(len(snapshots[name]), -1) for name in names], 1)
         frames, dtype = self.grid.remove(frames), frames.dtype
-        series = [probes[name][:, rig.wires[name]] for name in sorted(rig.probed)]
+        series = [data.probes[name][:, own] for name, own in rig.columns.items()]
         wires = self.wires.remove(jnp.hstack(series or [jnp.zeros((1, 0), dtype)]))
 
         pairs = zip(self.tables, plan.intervals, strict=True)

@@ -16,7 +16,7 @@ _CHUNK = 64
 _SAME_PLACE = 1e-4
 
 
-@pytree
+@pytree(tag="jaxfusion.Prior")
 class Prior:
     """What is learned for one region.
 

@@ -16,14 +16,14 @@ from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.blocks import Record, walk
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import Setup, refuse_nan
+from jaxfusion.methods.contract import Setup, refuse_nan
 from jaxfusion.operators.readings import node_stencil, weighted
 
 _CONTRASTS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]) / 4
 """Combinations of a record's four quarters that are as noisy as their mean, and hold no signal."""
 
 
-@pytree
+@pytree(tag="jaxfusion.Scaling")
 class Scaling:
     """The mean is NaN under a permanent mask. The rms is zero there, and where nothing varies."""
 

@@ -15,7 +15,7 @@ _WIDTHS = {1: 16, 2: 10, 3: 4}
 """The usual width of a tile in nodes, by the number of axes."""
 
 
-@storable
+@storable("jaxfusion.Tiling")
 @dataclasses.dataclass(frozen=True)
 class Tiling:
     """Boxes of one size. Neighbours share a layer of nodes, where their estimates are averaged.

@@ -29,7 +29,7 @@ _STEPS_BEYOND = (1, 3)
 _TAPS = np.array([1, 2, 3, 4, 6, 9])
 
 
-@storable
+@storable("jaxfusion.Pattern")
 @dataclasses.dataclass(frozen=True)
 class Pattern:
     """The times of an interval's outputs and inputs, counted from its start.

@@ -10,7 +10,7 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.geometry import Rig
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import refuse_nan
+from jaxfusion.methods.contract import refuse_nan
 from jaxfusion.methods.kriging.neighbours import Sensors
 from jaxfusion.methods.kriging.scaling import Scaling
 from jaxfusion.methods.kriging.timing import Pattern, Timeline

@@ -30,7 +30,7 @@ Lack = tuple[bool, ...]
 """Which of a pattern's snapshots and probe times an interval lacks."""
 
 
-@pytree
+@pytree(tag="jaxfusion.Weights")
 class Weights:
     """The weights of one pattern, for each kind of tile.
 

@@ -1,5 +1,5 @@
 """Linear stochastic estimation: ridge regression from the probes to every node."""
 
-from jaxfusion.methods.lse.model import LSEModel
+from jaxfusion.methods.lse.model import LSE, LSEModel
 
-__all__ = ["LSEModel"]
+__all__ = ["LSE", "LSEModel"]

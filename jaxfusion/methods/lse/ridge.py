@@ -21,7 +21,7 @@ _RELATIVE_PENALTIES = np.logspace(-8, 1, 37)
 """The values of λ to try, over the trace of YᵀY, so that the choice does not depend on units."""
 
 
-@pytree
+@pytree(tag="jaxfusion.Ridge")
 class Ridge:
     """x = output_mean + (y − input_mean) B, where B is the product of the `factors`."""
 

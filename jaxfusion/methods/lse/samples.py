@@ -8,7 +8,7 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.data.blocks import LazyRecord, Record, cut, instant_bytes
 from jaxfusion.data.geometry import FEWEST_SNAPSHOTS, Clocks, Rig, sampled
 from jaxfusion.data.measurements import Measurements, probe_label
-from jaxfusion.methods.base import refuse_nan
+from jaxfusion.methods.contract import refuse_nan
 from jaxfusion.operators.readings import at_times, node_stencil, weighted
 
 
@@ -52,7 +52,7 @@ def wires_at(measured: Measurements, rig: Rig, ticks: np.ndarray, times: np.ndar
         return values
 
     def read(run: slice) -> np.ndarray:
-        return np.hstack([read_one(name, run) for name in wire_order(rig)], dtype=np.float64)
+        return np.hstack([read_one(name, run) for name in rig.columns], dtype=np.float64)
 
     return LazyRecord(read, (len(times), _wire_count(rig)), np.float64)
 
@@ -75,14 +75,9 @@ def snapshots_at_wires(measured: Measurements, rig: Rig) -> Record:
         return np.vstack([weighted(x[:, columns[wires]], weights[wires], 2) for x in blocks])
 
     def read(run: slice) -> np.ndarray:
-        return np.hstack([read_one(name, run) for name in wire_order(rig)])
+        return np.hstack([read_one(name, run) for name in rig.columns])
 
     return LazyRecord(read, (len(every), _wire_count(rig)), np.float64)
-
-
-def wire_order(rig: Rig) -> list[str]:
-    """The variables whose wires make up the columns of Y, from left to right."""
-    return sorted(rig.probed)
 
 
 def _wire_count(rig: Rig) -> int:

@@ -1,5 +1,5 @@
 """The paper's estimate, with covariances that are correlated in time and space."""
 
-from jaxfusion.methods.structured.model import StructuredModel
+from jaxfusion.methods.structured.model import StructuredFusion, StructuredModel
 
-__all__ = ["StructuredModel"]
+__all__ = ["StructuredFusion", "StructuredModel"]

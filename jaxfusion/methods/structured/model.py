@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,9 @@ from jaxfusion.covariances import Scaled
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import Arrays, Setup
-from jaxfusion.methods.diagonal import DiagonalModel, FusionPlan
+from jaxfusion.methods.base import Method
+from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
+from jaxfusion.methods.diagonal import DiagonalFusion, DiagonalModel, FusionPlan
 from jaxfusion.methods.splines import spline_halo, time_spline
 from jaxfusion.methods.structured.correlation import Separable, gaussian_taps
 from jaxfusion.methods.structured.lengths import microscales
@@ -32,35 +32,27 @@ STRENGTH = 0.5
 STRONGEST = 0.9
 TOLERANCE = {"float32": 2e-2, "float64": 1e-6}
 """Of the solve, relative to b − a. The solver aims ten times lower."""
-SOLVE_BYTES = 36 * 2**20
-"""The size of a block. The solve holds some twenty copies of its field."""
+FOOTPRINT = 1.8
+"""Blocks are so much smaller than usual, as the solve holds some twenty copies of its field."""
 
 
-@pytree
-class StructuredPlan(FusionPlan):
-    on_ticks: FusionPlan
-    to_output: Stencil
-
-
-@pytree
-class StructuredModel(DiagonalModel):
-    """The diagonal estimate, plus what correlation adds to it.
+@dataclasses.dataclass(frozen=True)
+class StructuredFusion(Method):
+    """The fusion of Nguyen et al. (2015), with errors that are correlated in time and space.
 
     Attributes:
-        correlations: for each variable, the taps of R along time and each axis.
-        step: the time between the ticks that the solve runs on.
+        strength: the correlated share of each factor of R, from 0 to 0.9.
     """
 
-    correlations: dict[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
-    step: float = static(default=0.0)
+    strength: float = dataclasses.field(default=STRENGTH, kw_only=True)
 
-    method = "structured"
+    name = "structured"
 
-    @classmethod
-    def _fit(cls, measured: Measurements, setup: Setup, strength: float = STRENGTH) -> Self:
+    def fit(self, measured: Measurements, setup: Setup) -> "StructuredModel":
+        strength = self.strength
         if not isinstance(strength, numbers.Real) or not 0 <= strength <= STRONGEST:
             raise InputError(f"the strength is {strength!r}. Give one from 0 to {STRONGEST}.")
-        diagonal = super()._fit(measured, setup)
+        diagonal = DiagonalFusion().fit(measured, setup)
         lengths = {
             name: microscales(
                 measured.snapshots[name],
@@ -74,23 +66,41 @@ class StructuredModel(DiagonalModel):
         step = tick_step(clocks, min(along[0] for along in lengths.values()))
         to_ticks = np.array([typical_step(clocks.probes) / step, *[1] * len(axes)])
         taps = {name: gaussian_taps(lengths[name] * to_ticks, strength, axes) for name in lengths}
-        return dataclasses.replace(diagonal, correlations=taps, step=step)
+        return StructuredModel(**vars(diagonal), correlations=taps, step=step)
 
-    @property
-    def _block_bytes(self) -> int:  # type: ignore[override]
-        """Blocks are sized by their output, but a sparse output still solves on every tick."""
-        output = self._setup.clocks.output
-        spanned = np.ptp(output) / self.step + 1
-        return math.ceil(SOLVE_BYTES * min(1, len(output) / spanned))
 
-    def _halo(self) -> tuple[int, float]:
+@pytree
+class StructuredPlan(FusionPlan):
+    on_ticks: FusionPlan
+    to_output: Stencil
+
+
+@pytree(tag="jaxfusion.StructuredModel")
+class StructuredModel(DiagonalModel):
+    """The diagonal estimate, plus what correlation adds to it.
+
+    Attributes:
+        correlations: for each variable, the taps of R along time and each axis.
+        step: the time between the ticks that the solve runs on.
+    """
+
+    correlations: dict[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
+    step: float = static(default=0.0)
+
+    def needs(self) -> Needs:
         reach = max(len(in_time) for in_time, *_ in self.correlations.values())
-        time = (2 * reach + 2) * self.step
-        return spline_halo() + math.ceil(time / self.period) + 1, time
+        time, output = (2 * reach + 2) * self.step, self.setup.clocks.output
+        solved = np.ptp(output) / self.step + 1  # A sparse output still solves on every tick.
+        return dataclasses.replace(
+            super().needs(),
+            snapshot_halo=spline_halo() + math.ceil(time / self.period) + 1,
+            time_halo=time,
+            footprint=FOOTPRINT * max(1, solved / len(output)),
+        )
 
-    def _plan(self, window: Window) -> StructuredPlan:
-        clocks = self._setup.clocks.regularised.within(window)
-        plan = super()._plan(window)
+    def plan(self, window: Window) -> StructuredPlan:
+        clocks = self.setup.times(window)
+        plan = super().plan(window)
         solved = Clocks(clocks.snapshots, clocks.probes, ticks(clocks, self.step))
         count = len(next(iter(self.time_variances.values()))) - len(OUTSIDE_LAGS)
         on_ticks = FusionPlan(
@@ -101,13 +111,11 @@ class StructuredModel(DiagonalModel):
         to_output = resampling(solved.output, clocks.output)
         return StructuredPlan(plan.in_time, plan.probes, plan.phases, on_ticks, to_output)
 
-    def _estimate(
-        self, snapshots: Arrays, probes: Arrays, plan: FusionPlan
-    ) -> tuple[Arrays, Arrays]:
+    def estimate(self, data: Data, plan: FusionPlan) -> tuple[Arrays, Arrays]:
         assert isinstance(plan, StructuredPlan)
-        fused, _ = super()._estimate(snapshots, probes, plan)
+        fused, _ = super().estimate(data, plan)
         for name in self.correlations:
-            gain = self._correction(name, snapshots[name], probes[name], plan.on_ticks)
+            gain = self._correction(name, data.snapshots[name], data.probes[name], plan.on_ticks)
             fused[name] += plan.to_output(gain)
         return fused, {}
 
@@ -125,7 +133,7 @@ class StructuredModel(DiagonalModel):
         informative = in_time + in_space > 1e-2 * usual
         variances = [jnp.where(informative & (v > 1e-8 * usual), v, 0) for v in (in_time, in_space)]
 
-        periodic = (False, *(axis.period is not None for axis in self._setup.rig.axes))
+        periodic = (False, *(axis.period is not None for axis in self.setup.rig.axes))
         correlation = Separable(self.correlations[name], periodic, gap.shape)
         cost = fusion_cost(jnp.zeros_like(gap), gap, *(Scaled(v, correlation) for v in variances))
         solution = conjugate_gradients(cost, tolerance=TOLERANCE[gap.dtype.name])
