@@ -1,1 +1,1 @@
-"""Errors, pytrees, progress and memory: what every other layer uses."""
+"""Errors, pytrees, progress, Ctrl-C and memory: what every other layer uses."""

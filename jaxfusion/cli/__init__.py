@@ -1,15 +1,18 @@
-"""The `jaxfusion` command. Each subcommand is a module with `add_arguments` and `run`."""
+"""The `jaxfusion` command. Each subcommand is a module with `add_arguments` and `run`.
+
+Help must not wait for JAX, so such a module imports the rest of the package inside its functions.
+"""
 
 import argparse
+import contextlib
 import importlib
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any
 
+from jaxfusion._support import interrupts
 from jaxfusion._support.errors import FusionWarning, InputError
-from jaxfusion.cli.caching import compilation_cached
 
 _COMMANDS = {
     "demo": "demo",
@@ -27,26 +30,45 @@ _COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for bad input, and 1 for any other failure."""
-    options = _parser().parse_args(arguments)
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", FusionWarning)
-        warnings.showwarning = _show_warning
+    """Run a command.
+
+    Args:
+        arguments: the words after `jaxfusion`. With none, they are read from `sys.argv`, and the
+            command is taken to be the whole program: Ctrl-C then ends the process at once.
+
+    Returns:
+        The exit status: 0, or 2 for bad input, 130 after Ctrl-C, and 1 for any other failure.
+    """
+    with interrupts.exiting_on_interrupt() if arguments is None else contextlib.nullcontext():
         try:
-            with compilation_cached():
-                return options.run(options) or 0
-        except InputError as error:
+            return _run(_parser().parse_args(arguments))
+        except (InputError, OSError) as error:
             print(f"jaxfusion: {error}", file=sys.stderr)
-            return 2
-        except OSError as error:
-            print(f"jaxfusion: {error}", file=sys.stderr)
-            return 1
+            return 2 if isinstance(error, InputError) else 1
         except KeyboardInterrupt:
             print("jaxfusion: interrupted", file=sys.stderr)
-            return 130
+            return interrupts.STATUS
+
+
+def _run(options: argparse.Namespace) -> int:
+    from jaxfusion._support.progress import say, showing_progress
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        say(f"warning: {message}", always=True)
+
+    with warnings.catch_warnings(), showing_progress(label=""):
+        with showing_progress(label="starting"):
+            from jaxfusion.cli.caching import compilation_cached
+
+        warnings.simplefilter("default", FusionWarning)
+        warnings.showwarning = show_warning
+        with compilation_cached():
+            return options.run(options) or 0
 
 
 def _parser() -> argparse.ArgumentParser:
+    from importlib.metadata import version
+
     parser = argparse.ArgumentParser(
         "jaxfusion",
         description="Fuse snapshots and probes into a flow resolved in space and time.",
@@ -64,7 +86,3 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxfusion: warning: {message}", file=sys.stderr)

@@ -3,16 +3,14 @@
 It works in float32, or in float64 if JAX_ENABLE_X64=1. It exits 1 if a check fails.
 """
 
+from __future__ import annotations
+
 import argparse
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-import jax
-import numpy as np
-
-from jaxfusion.checking import Agreement, compare_solvers
-from jaxfusion.checking.channel import channel_problem
-from jaxfusion.checking.compare import ALLOWED
-from jaxfusion.checking.pairs import pair_problems
+if TYPE_CHECKING:
+    from jaxfusion.checking import Agreement
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    import jax
+
+    from jaxfusion.checking import compare_solvers
+    from jaxfusion.checking.channel import channel_problem
+    from jaxfusion.checking.compare import ALLOWED
+    from jaxfusion.checking.pairs import pair_problems
+
     device, dtype = jax.devices()[0], jax.dtypes.canonicalize_dtype(float)
     print(f"jax {jax.__version__} on {device.platform} ({device.device_kind}), in {dtype}.")
     print(f"Relative differences from the analytic solution may reach {ALLOWED[dtype.name]:g}.")
@@ -51,6 +56,8 @@ def _report(title: str, problems: Mapping[str, Mapping[str, Agreement]]) -> list
 
 
 def _row(agreements: Sequence[Agreement]) -> str:
+    import numpy as np
+
     difference = np.max([agreement.difference for agreement in agreements])
     steps = max(agreement.steps for agreement in agreements)
     verdict = "ok" if all(agreement.passed for agreement in agreements) else "FAILED"

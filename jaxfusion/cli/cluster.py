@@ -4,8 +4,6 @@ import argparse
 import os
 from typing import Any
 
-import jax
-
 from jaxfusion._support.errors import InputError
 from jaxfusion.cli.options import whole_number
 
@@ -27,6 +25,8 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
 
 def join_cluster(options: argparse.Namespace) -> bool:
     """Meet the other processes if the flags name any, and return whether they do."""
+    import jax
+
     explicit = (options.coordinator, options.processes, options.process)
     if not options.distributed and explicit == (None, None, None):
         return False

@@ -3,18 +3,9 @@
 import argparse
 from pathlib import Path
 
-from jaxfusion import plots
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion.cli.options import add_overwrite
 from jaxfusion.cli.score import describe
-from jaxfusion.data.samples import sample_path
-from jaxfusion.data.subsampling import subsample
-from jaxfusion.io.atomic import check_output, write_failure
-from jaxfusion.io.files import load, save
-from jaxfusion.methods import DEFAULT_METHOD
-from jaxfusion.metrics import score
-from jaxfusion.pipeline import fuse
-from jaxfusion.plots.canvas import save_figure
 
 _SPACE_RATIO, _TIME_RATIO = 5, 10
 _FILES = ("truth.h5", "measurements.h5", "fused.h5", "comparison.png")
@@ -28,6 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion import plots
+    from jaxfusion.data.samples import sample_path
+    from jaxfusion.data.subsampling import subsample
+    from jaxfusion.io.atomic import check_output, write_failure
+    from jaxfusion.io.files import load, save
+    from jaxfusion.methods import DEFAULT_METHOD
+    from jaxfusion.metrics import score
+    from jaxfusion.pipeline import fuse
+    from jaxfusion.plots.canvas import save_figure
+
     try:
         options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -4,13 +4,6 @@ import argparse
 
 from jaxfusion._support.progress import showing_progress
 from jaxfusion.cli.options import add_clean, add_homogeneous, add_method, add_overwrite, add_skip
-from jaxfusion.data.axes import subdivided
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.io.atomic import check_output
-from jaxfusion.io.files import load_as, save
-from jaxfusion.methods import DEFAULT_METHOD
-from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
-from jaxfusion.pipeline.request import Cleaned
 
 _PHASES = 10
 """With no sensor to give the output its times, the fit expects so many instants a snapshot."""
@@ -27,6 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion.data.axes import subdivided
+    from jaxfusion.data.measurements import Measurements
+    from jaxfusion.io.atomic import check_output
+    from jaxfusion.io.files import load_as, save
+    from jaxfusion.methods import DEFAULT_METHOD
+    from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
+    from jaxfusion.pipeline.request import Cleaned
+
     check_output(options.model, options.overwrite, *options.runs)
     method = as_method(options.method or DEFAULT_METHOD, dict(options.option))
     runs = [load_as(path, Measurements) for path in options.runs]

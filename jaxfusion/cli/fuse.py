@@ -3,9 +3,10 @@
 If a run stops early, the same command resumes it.
 """
 
-import argparse
+from __future__ import annotations
 
-import numpy as np
+import argparse
+from typing import TYPE_CHECKING
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.cli.cluster import add_cluster, join_cluster
@@ -18,15 +19,12 @@ from jaxfusion.cli.options import (
     interval,
     whole_number,
 )
-from jaxfusion.data.axes import subdivided
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.io.atomic import check_output
-from jaxfusion.io.files import load_as
-from jaxfusion.methods import DEFAULT_METHOD
-from jaxfusion.methods.base import Method, Model, nested
-from jaxfusion.pipeline import fuse_to_file
-from jaxfusion.pipeline.fitting import as_method
-from jaxfusion.pipeline.processes import together
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxfusion.data.measurements import Measurements
+    from jaxfusion.methods.base import Method, Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +66,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion.data.measurements import Measurements
+    from jaxfusion.io.atomic import check_output
+    from jaxfusion.io.files import load_as
+    from jaxfusion.pipeline import fuse_to_file
+    from jaxfusion.pipeline.processes import together
+
     distributed = join_cluster(options)
     with together(distributed) as team:
         check_output(options.out, options.overwrite, options.measurements, options.model or "")
@@ -95,6 +99,11 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _method(options: argparse.Namespace) -> Method | Model:
+    from jaxfusion.io.files import load_as
+    from jaxfusion.methods import DEFAULT_METHOD
+    from jaxfusion.methods.base import Model, nested
+    from jaxfusion.pipeline.fitting import as_method
+
     if options.model is None:
         return as_method(options.method or DEFAULT_METHOD, dict(options.option))
     if options.option:
@@ -109,6 +118,8 @@ def _method(options: argparse.Namespace) -> Method | Model:
 
 
 def _times(measured: Measurements, options: argparse.Namespace) -> np.ndarray | None:
+    from jaxfusion.data.axes import subdivided
+
     if not options.time_ratio:
         return None
     return subdivided(measured.snapshot_times, options.time_ratio)

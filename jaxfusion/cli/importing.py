@@ -8,12 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxfusion.cli.info import describe
 from jaxfusion.cli.options import add_overwrite
-from jaxfusion.io.atomic import check_output
-from jaxfusion.io.files import save
-from jaxfusion.lab.importing import read_lab_files
-from jaxfusion.lab.snapshots.numbering import list_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,6 +62,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion.cli.describing import describe
+    from jaxfusion.io.atomic import check_output
+    from jaxfusion.io.files import save
+    from jaxfusion.lab.importing import read_lab_files
+    from jaxfusion.lab.snapshots.numbering import list_files
+
     others = [file for file in (options.probes, options.positions) if file]
     out = Path(options.measurements)
     files = list_files(options.snapshots, others)

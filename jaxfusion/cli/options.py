@@ -8,8 +8,10 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfusion.cleaning import STEPS
-from jaxfusion.methods import DEFAULT_METHOD, METHODS
+# Help shows these names without importing their modules. A test keeps them in step.
+METHODS = ("space", "time", "lse", "diagonal", "structured", "kriging")
+DEFAULT_METHOD = "kriging"
+STEPS = ("outliers", "gaps", "stuck", "delay", "calibration")
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:

@@ -2,14 +2,8 @@
 
 import argparse
 
-from jaxfusion import plots
 from jaxfusion._support.errors import naming
 from jaxfusion.cli.options import add_overwrite
-from jaxfusion.data.fields import Field, Reconstruction
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.io.atomic import check_output
-from jaxfusion.io.files import load_as
-from jaxfusion.plots.canvas import save_figure
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion import plots
+    from jaxfusion.data.fields import Field, Reconstruction
+    from jaxfusion.data.measurements import Measurements
+    from jaxfusion.io.atomic import check_output
+    from jaxfusion.io.files import load_as
+    from jaxfusion.plots.canvas import save_figure
+
     loaded = load_as(options.file, Field, Reconstruction, Measurements)
     check_output(options.picture, options.overwrite, options.file)
     draw = plots.plot_measurements if isinstance(loaded, Measurements) else plots.plot_flow

@@ -1,11 +1,14 @@
 """Compare a reconstruction with the true field."""
 
+from __future__ import annotations
+
 import argparse
+from typing import TYPE_CHECKING
 
 from jaxfusion.cli.options import add_homogeneous, add_json, add_region, print_json, region_of
-from jaxfusion.data.fields import Field, Reconstruction
-from jaxfusion.io.files import load_as
-from jaxfusion.metrics import Score, score
+
+if TYPE_CHECKING:
+    from jaxfusion.metrics import Score
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion.data.fields import Field, Reconstruction
+    from jaxfusion.io.files import load_as
+    from jaxfusion.metrics import score
+
     scores = score(
         load_as(options.out, Reconstruction, Field),
         load_as(options.truth, Field, Reconstruction),

@@ -3,10 +3,6 @@
 import argparse
 
 from jaxfusion.cli.options import add_overwrite, whole_number
-from jaxfusion.data.fields import Field, Reconstruction
-from jaxfusion.data.subsampling import subsample
-from jaxfusion.io.atomic import check_output
-from jaxfusion.io.files import load_as, save
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion.data.fields import Field, Reconstruction
+    from jaxfusion.data.subsampling import subsample
+    from jaxfusion.io.atomic import check_output
+    from jaxfusion.io.files import load_as, save
+
     truth = load_as(options.truth, Field, Reconstruction)
     check_output(options.measurements, options.overwrite, options.truth)
     measured = subsample(truth, options.space, options.time, probed=options.probed)

@@ -12,11 +12,6 @@ from jaxfusion.cli.options import (
     print_json,
     region_of,
 )
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.io.files import load_as
-from jaxfusion.methods import DEFAULT_METHOD
-from jaxfusion.pipeline.fitting import as_method
-from jaxfusion.validation import validate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from jaxfusion.data.measurements import Measurements
+    from jaxfusion.io.files import load_as
+    from jaxfusion.methods import DEFAULT_METHOD
+    from jaxfusion.pipeline.fitting import as_method
+    from jaxfusion.validation import validate
+
     with showing_progress():
         results = validate(
             load_as(options.measurements, Measurements),

@@ -8,6 +8,8 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxfusion._support.progress import tracked
+
 BLOCK_BYTES = 64 * 2**20
 
 T = TypeVar("T")
@@ -145,4 +147,4 @@ def read_ahead(read: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
 def walk(record: Record, block_bytes: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield each block of a record, with its place."""
     runs = cut(record.shape[0], instant_bytes([record]), block_bytes)
-    return read_ahead(lambda run: (run, np.asarray(record[run])), runs)
+    return tracked(read_ahead(lambda run: (run, np.asarray(record[run])), runs), len(runs))

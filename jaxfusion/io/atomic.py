@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxfusion._support.errors import InputError
+from jaxfusion._support.interrupts import removed_if_interrupted
+from jaxfusion._support.progress import stage
 
 PathLike = str | os.PathLike[str]
 
@@ -31,8 +33,9 @@ def whole_file(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
     path = check_output(path, overwrite)
     growing = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        yield growing
-        growing.replace(check_output(path, overwrite))
+        with removed_if_interrupted(growing), stage("writing", announced=False):
+            yield growing
+            growing.replace(check_output(path, overwrite))
     except OSError as error:
         raise write_failure(path, error) from None
     finally:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO
 
 from jaxfusion._support.errors import InputError, warn
+from jaxfusion._support.interrupts import removed_if_interrupted
 from jaxfusion.io.atomic import PathLike, check_output, failure_cause, whole_file, write_failure
 from jaxfusion.io.locks import try_lock
 
@@ -51,7 +52,8 @@ class PartialOutput:
         """Keep other runs away. If the input proves bad, remove what this run has begun."""
         lock = self._locked()
         try:
-            yield
+            with removed_if_interrupted(self._lock), removed_if_interrupted(self._new):
+                yield
         except InputError:
             if self._restarted:
                 self._remove()

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfusion._support.errors import InputError, naming, warn
+from jaxfusion._support.progress import stage
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.geometry import Clocks, Rig
 from jaxfusion.data.measurements import Measurements, check_is_measurements
@@ -58,7 +59,7 @@ def fit_unprepared(
         check_is_measurements(run)
     first: Any = runs[0]
     record = join(runs) if len(runs) > 1 else first  # type: ignore[arg-type]
-    with naming(record.source):
+    with naming(record.source), stage("fitting"):
         axes = axis_numbers(record.axes, homogeneous)
         described = {"homogeneous": [record.axes[axis].name for axis in axes], **_chosen(method)}
         own, rig = Clocks.of_record(first, times), Rig.of(record)

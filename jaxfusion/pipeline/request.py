@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfusion import cleaning
 from jaxfusion._support.errors import InputError, naming, warn
-from jaxfusion._support.progress import say
+from jaxfusion._support.progress import say, stage
 from jaxfusion.data.axes import ON_TICK
 from jaxfusion.data.blocks import Record
 from jaxfusion.data.geometry import Clocks, Rig
@@ -36,7 +36,8 @@ class Cleaned:
 
     @classmethod
     def of(cls, measured: Measurements, skip: Iterable[str] = ()) -> "Cleaned":
-        return cls(*cleaning.clean(measured, skip=skip))
+        with stage("cleaning"):
+            return cls(*cleaning.clean(measured, skip=skip))
 
     def announce(self) -> Measurements:
         for finding in self.report.findings if self.report else ():

@@ -1,8 +1,8 @@
 import itertools
 import re
 
-from jaxfusion.checking import compare
-from jaxfusion.cli import check, main
+from jaxfusion.checking import channel, compare, pairs
+from jaxfusion.cli import main
 
 
 def test_check_passes_here_and_fails_when_a_solver_is_off(capsys, monkeypatch):
@@ -17,8 +17,8 @@ def test_check_passes_here_and_fails_when_a_solver_is_off(capsys, monkeypatch):
         return compare.Solution(1.01 * exact.value, exact.converged, exact.steps, exact.residual)
 
     monkeypatch.setattr(compare, "minimize", one_percent_off)
-    problems = list(itertools.islice(check.pair_problems("float32"), 2))
-    monkeypatch.setattr(check, "pair_problems", lambda dtype: problems)
-    monkeypatch.setattr(check, "channel_problem", lambda dtype: problems[0][1:])
+    problems = list(itertools.islice(pairs.pair_problems("float32"), 2))
+    monkeypatch.setattr(pairs, "pair_problems", lambda dtype: problems)
+    monkeypatch.setattr(channel, "channel_problem", lambda dtype: problems[0][1:])
     assert main(["check"]) == 1
     assert "optax on diagonal and dense: difference 1.0e-02" in capsys.readouterr().out
