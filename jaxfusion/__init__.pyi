@@ -46,4 +46,5 @@ from .solvers import Solution as Solution
 from .solvers import closed_form as closed_form
 from .solvers import conjugate_gradients as conjugate_gradients
 from .solvers import minimize as minimize
+from .validation import compare_methods as compare_methods
 from .validation import validate as validate

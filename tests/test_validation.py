@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
+from jaxfusion.methods import Needs
 from tests.flows import gaussian_flow, nrmse, probes_at, with_pause
 
 
@@ -40,3 +41,56 @@ def test_a_pause_or_a_dropout_of_the_probes_hardly_moves_the_estimate():
     sound = jf.validate(measured, "time")["u"].nrmse
     for faulty in with_pause(measured, 300, 500), replace(measured, probes={"u": values}):
         assert jf.validate(faulty, "time")["u"].nrmse == pytest.approx(sound, rel=0.1)
+
+
+@pytest.fixture(scope="module")
+def wake():
+    return jf.load(jf.sample_path("wake")), jf.load(jf.sample_path("wake_truth"))
+
+
+@pytest.mark.parametrize("method", ["time", "diagonal"])
+def test_snapshots_that_alias_the_shedding_do_not_mislead(wake, method):
+    measured, truth = wake
+    scores = jf.score(jf.fuse(measured, method, times=truth.times), truth)
+    for name, found in jf.validate(measured, method).items():
+        assert found.reliable and found.nrmse == pytest.approx(scores[name].nrmse, rel=0.2)
+
+
+@jf.pytree
+class Previous(jf.Model):
+    """It gives the last snapshot before an instant, and trusts it."""
+
+    def needs(self):
+        return Needs(["u"], snapshots=["u"], snapshot_halo=1, has_std=True)
+
+    def plan(self, window):
+        times = self.setup.times(window)
+        return np.maximum(np.searchsorted(times.snapshots, times.output) - 1, 0)
+
+    def estimate(self, data, plan):
+        return {"u": data.snapshots["u"][plan]}, {"u": 0.1 + 0 * data.snapshots["u"][plan]}
+
+
+class Holding(jf.Method):
+    def fit(self, measured, setup):
+        return Previous(setup)
+
+
+def test_a_method_that_leans_on_aliased_snapshots_is_not_vouched_for():
+    t, x = np.arange(2001.0), np.arange(6)
+    wave = jf.Field({"u": np.sin(2 * np.pi * t[:, None] / 19.7 - x)}, t, {"x": x})
+    with pytest.warns(jf.FusionWarning, match="'Holding' in u may be well above"):
+        found = jf.validate(jf.subsample(wave, 3, 20), Holding())["u"]
+    assert found.nrmse < 0.2 and not found.reliable
+    assert jf.validate(jf.subsample(wave, 3, 2), Holding())["u"].reliable
+
+
+def test_one_table_has_every_method_that_takes_the_data(truth):
+    scattered = jf.Measurements(
+        {"u": truth.values["u"][::8]}, truth.times[::8], truth.axes, probe_times=truth.times
+    )
+    with pytest.warns(jf.FusionWarning, match="leaving out 'space'"):
+        table = jf.compare_methods(scattered, ["space", "time", Holding(), "time"], clean=False)
+    assert list(table) == ["time", "Holding", "time 2"]
+    assert table["time"] == jf.validate(scattered, "time")
+    assert table["time"]["u"].held_out_nrmse < table["Holding"]["u"].held_out_nrmse

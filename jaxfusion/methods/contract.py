@@ -153,6 +153,11 @@ def refuse_nan(method: str, values: Any, what: str, unread: np.ndarray | None = 
 
 def check_result(setup: Setup, needs: Needs, instants: int, mean: Arrays, std: Arrays) -> None:
     """Refuse an estimate whose variables or shapes are not those that its model promised."""
+    if std and not needs.has_std:
+        raise InputError(
+            f"the method {setup.method!r} gives a standard deviation that it did not promise. "
+            "Have its `needs` say has_std=True."
+        )
     expected = dict.fromkeys(needs.outputs, (instants, *setup.rig.shape))
     for what, arrays in (("mean", mean), ("standard deviation", std or mean)):
         shapes = {name: values.shape for name, values in arrays.items()}

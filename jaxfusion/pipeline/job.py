@@ -117,7 +117,8 @@ class Job:
             write(block.run, {k: np.asarray(x, self.dtype)[repeated:] for k, x in output.items()})
 
         with naming(self.measured.source):
-            results = estimates(self.model, read_ahead(self._read, blocks), self.std)
+            std = self.std or not self.needs.has_std  # One that was not promised must show.
+            results = estimates(self.model, read_ahead(self._read, blocks), std)
             for _ in tracked(itertools.starmap(deliver, results), len(blocks), "fusing"):
                 pass
 

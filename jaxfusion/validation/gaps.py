@@ -8,38 +8,38 @@ from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
 
 from jaxfusion._support.errors import FusionWarning
-from jaxfusion.data.axes import typical_step
-from jaxfusion.data.blocks import walk
-from jaxfusion.data.geometry import Rig, paused, sampled
+from jaxfusion.data.geometry import Rig, sampled
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import Model
+from jaxfusion.methods import Method, Model, SpaceSpline, TimeSpline
 from jaxfusion.operators import spline_interpolation
-from jaxfusion.operators.readings import at_times
 from jaxfusion.pipeline import fuse
+from jaxfusion.validation.sensors import SplineErrors
 from jaxfusion.validation.trial import PHASES, Trial, spread
-
-_MOST_PERIODS = 2000
 
 
 def of_splines(
-    trial: Trial, name: str, fused: bool, homogeneous: list[str]
+    trial: Trial, name: str, fused: bool, homogeneous: list[str], far_apart: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's variance at each node, for the real gaps and for the held-out instants."""
+    """The paper's variance at each node, for the real gaps and for the held-out instants.
 
-    def error_of(method: str) -> np.ndarray:
+    Snapshots that are far apart may alias a periodic flow, so the held-out ones tell nothing of
+    σt² between them. It is then given, as `far_apart`.
+    """
+
+    def error_of(method: Method) -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=FusionWarning):
             result = fuse(trial.thinned, method, homogeneous=homogeneous, times=trial.times)
         return trial.error(name, result.mean[name])
 
-    wide, in_space = error_of("time"), error_of("space") if fused else None
-    narrow = _narrowing(trial, name) * wide
+    wide, in_space = error_of(TimeSpline()), error_of(SpaceSpline()) if fused else None
+    narrow = _narrowing(trial, name) * wide if far_apart is None else far_apart[None]
     if in_space is not None:
         narrow, wide = (x * in_space / np.maximum(x + in_space, 1e-300) for x in (narrow, wide))
     return narrow.mean(0), wide
 
 
 def of_regression(trial: Trial, name: str, model: Model, wide: np.ndarray) -> np.ndarray:
-    """The error at each node of a method that reads only the probes, at the real gaps.
+    """The error at each node of a method that reads only the sensors, at the real gaps.
 
     It grows from its value at a snapshot that the fit saw. What is missed is the small scales,
     which are rough in time, so its square grows as σt does, and not as σt².
@@ -48,38 +48,23 @@ def of_regression(trial: Trial, name: str, model: Model, wide: np.ndarray) -> np
     seen = dataclasses.replace(seen, scored=seen.scored[sampled(trial.clock, seen.times)])
     if not len(seen.scored):
         return wide
-    least = seen.error(name, fuse(trial.thinned, model, times=seen.times).mean[name])
+    least = seen.error(name, fuse(trial.thinned, model, times=seen.times, clean=False).mean[name])
     return least + (wide - least) * np.sqrt(np.minimum(_narrowing(trial, name), 1)).mean(0)
 
 
 def _narrowing(trial: Trial, name: str) -> np.ndarray:
     """σt² (phase, *space) at the real gaps, over its value at the held-out instants."""
     measured, rig = trial.measured, Rig.of(trial.measured)
-    knots, wires = measured.snapshot_times, rig.wires[name]
-    if len(wires):  # A spline would spread a dropout, which the method "time" itself never reads.
-        whole = np.all([np.isfinite(block).all(0) for _, block in walk(measured.probes[name])], 0)
-        wires = wires[whole[wires]]
-    if not len(wires):
+    errors = (
+        SplineErrors.of(trial, measured.probes[name], trial.clock) if name in rig.probed else None
+    )
+    if errors is None or not len(errors.channels):
         return np.multiply.outer(_modelled_narrowing(measured, name), np.ones(rig.shape))
-    knots = knots[sampled(trial.clock, knots)][:_MOST_PERIODS]
-    count = int(np.clip(round(typical_step(knots) / typical_step(trial.clock)), 1, PHASES))
-
-    def missed(knots: np.ndarray, times: np.ndarray) -> np.ndarray:
-        known, wanted = (
-            at_times(measured.probes[name], trial.clock, t)[:, wires] for t in (knots, times)
-        )
-        return np.square(spline_interpolation(known.shape, 0, knots, times)(known) - wanted)
-
-    phases = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(count) / count
-    phases = phases[~paused(trial.clock, phases).any(1)]
-    narrow = np.asarray(missed(knots, phases.ravel())).reshape(-1, count, len(wires)).mean(0)
-    kept = np.isin(knots, trial.thinned.snapshot_times)
-    held = np.asarray(missed(knots[kept], knots[~kept])).mean(0)
     # A few wires together give a steadier ratio than one.
-    nodes = np.indices(rig.shape).reshape(len(rig.shape), -1).T
+    nodes, wires = np.indices(rig.shape).reshape(len(rig.shape), -1).T, errors.channels
     near = KDTree(rig.nodes[wires]).query(nodes, np.arange(min(6, len(wires))) + 1)[1]
-    ratio = narrow[:, near].sum(-1) / np.maximum(held[near].sum(-1), 1e-300)
-    return ratio.reshape(count, *rig.shape)
+    ratio = errors.real[:, near].sum(-1) / np.maximum(errors.held_out[near].sum(-1), 1e-300)
+    return ratio.reshape(-1, *rig.shape)
 
 
 def _modelled_narrowing(measured: Measurements, name: str) -> np.ndarray:

@@ -27,13 +27,13 @@ class Trial:
 
     @classmethod
     def of(cls, measured: Measurements) -> "Trial":
-        times, clock = measured.snapshot_times, measured.probe_times
-        clock = clock if len(clock) else subdivided(times, PHASES)
+        times, fast = measured.snapshot_times, (measured.probe_times, measured.signal_times)
+        clock = next(filter(len, fast), subdivided(times, PHASES))
         held = np.arange(2, len(times) - 2, 4)
         held = held[sampled(clock, times[held])]
         if not len(held):
             raise InputError(
-                "too few snapshots: holding one out takes 5 while the probes run. Record longer."
+                "too few snapshots: holding one out takes 5 while the sensors run. Record longer."
             )
         kept = np.setdiff1d(np.arange(len(times)), held)
         thinned = select(measured, kept)
