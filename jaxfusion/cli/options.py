@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 # Help shows these names without importing their modules. A test keeps them in step.
-METHODS = ("space", "time", "lse", "diagonal", "structured", "kriging")
+METHODS = ("space", "time", "lse", "diagonal", "structured", "kriging", "regression")
 DEFAULT_METHOD = "kriging"
 STEPS = ("outliers", "gaps", "stuck", "delay", "calibration")
 

@@ -9,6 +9,7 @@ from jaxfusion.methods.contract import Data, Needs, Setup
 from jaxfusion.methods.diagonal import DiagonalFusion
 from jaxfusion.methods.kriging import Kriging
 from jaxfusion.methods.lse import LSE
+from jaxfusion.methods.regression import Regression
 from jaxfusion.methods.splines import SpaceSpline, TimeSpline
 from jaxfusion.methods.structured import StructuredFusion
 
@@ -21,6 +22,7 @@ __all__ = [
     "Method",
     "Model",
     "Needs",
+    "Regression",
     "Rig",
     "Setup",
     "SpaceSpline",
@@ -38,6 +40,7 @@ BY_NAME: dict[str, type[Method]] = {
         DiagonalFusion,
         StructuredFusion,
         Kriging,
+        Regression,
     )
 }
 METHODS = tuple(BY_NAME)

@@ -4,6 +4,7 @@ Each acts along one axis, whether that is time or space. Compose them with `@` f
 """
 
 from jaxfusion.operators.base import Identity, LinearOperator, dot_test
+from jaxfusion.operators.delays import delay_embedding
 from jaxfusion.operators.filtering import spline_filter
 from jaxfusion.operators.interpolation import spline_interpolation
 from jaxfusion.operators.sampling import sampling
@@ -11,6 +12,7 @@ from jaxfusion.operators.sampling import sampling
 __all__ = [
     "Identity",
     "LinearOperator",
+    "delay_embedding",
     "dot_test",
     "sampling",
     "spline_filter",

@@ -1,0 +1,127 @@
+"""Carrying a field along the flow, and how fast what is carried fades."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import scipy.ndimage
+
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.data.axes import Axis
+
+_CUT = 0.01
+"""A fade is lowered by this much, so that it ends."""
+
+
+@pytree(tag="jaxfusion.regression.Fade")
+class Fade:
+    """A correlation in time that is smooth at 0, falls to 1/e in `time`, and ends at `horizon`.
+
+    It is exponential if `roundness` is 0, and tends to a Gaussian as that grows.
+    """
+
+    time: float = static()
+    roundness: float = static()
+
+    @classmethod
+    def through(cls, lags: np.ndarray, correlations: np.ndarray) -> Self:
+        """The fade that fits some correlations best, by least squares."""
+        times = np.geomspace(lags[0] / 3, lags[-1], 64)
+        fades = [cls(float(time), roundness) for time in times for roundness in (0.1, 0.3, 1.0)]
+        return min(fades, key=lambda fade: np.square(fade(lags) - correlations).sum())
+
+    @property
+    def horizon(self) -> float:
+        """A lag beyond which it is 0."""
+        return -math.log(_CUT) * self.time
+
+    def __call__(self, lag: np.ndarray) -> np.ndarray:
+        rise = np.hypot(lag / self.time, self.roundness) - self.roundness
+        value = np.exp(-rise / (math.hypot(1, self.roundness) - self.roundness))
+        return np.maximum(value - _CUT, 0) / (1 - _CUT)
+
+    def weights(self, lags: np.ndarray) -> np.ndarray:
+        """The posterior mean's weights on two snapshots, given the lags (instant, 2) from them."""
+        near, between = self(lags), self(lags[:, :1] - lags[:, 1:])
+        return (near - between * near[:, ::-1]) / np.maximum(1 - between**2, 1e-15)
+
+
+@pytree(tag="jaxfusion.regression.Convection")
+class Convection:
+    """The steady velocity (axis, node) at which patterns cross the grid, in nodes per unit time."""
+
+    velocity: Array
+    shape: tuple[int, ...] = static()
+    periodic: tuple[bool, ...] = static()
+
+    @classmethod
+    def between(
+        cls, before: np.ndarray, after: np.ndarray, lag: float, axes: Sequence[Axis]
+    ) -> Self:
+        """The optical flow (Lucas and Kanade 1981) of pairs of fields (pair, node, variable).
+
+        It needs no names or units, and holds for any quantity that the flow carries.
+        """
+        shape, periodic = tuple(map(len, axes)), tuple(axis.period is not None for axis in axes)
+        middle = (before + after).reshape(len(before), *shape, -1) / 2
+        slopes = [
+            np.gradient(middle, axis=axis + 1) if size > 1 else np.zeros_like(middle)
+            for axis, size in enumerate(shape)
+        ]
+
+        def local_mean(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            product = np.einsum("p...v,p...v->...", left, right).astype(np.float64)
+            return scipy.ndimage.gaussian_filter(product, 2.0).ravel()
+
+        change = (after - before).reshape(middle.shape)
+        normal = np.array([[local_mean(a, b) for a in slopes] for b in slopes]).T
+        right = np.array([-local_mean(slope, change) for slope in slopes]).T
+        traces = np.trace(normal, axis1=1, axis2=2)
+        normal += (0.01 * traces + 1e-4 * traces.mean() + 1e-30)[:, None, None] * np.eye(len(shape))
+        shift = np.linalg.solve(normal, right[..., None])[..., 0].T
+        return cls((shift / lag).astype(np.float32), shape, periodic)
+
+    def carry(self, fields: Any, rows: Any, lags: Any) -> tuple[Any, Any]:
+        """Move fields downstream, by linear interpolation, in NumPy or JAX.
+
+        Args:
+            fields: (field, node, variable).
+            rows: the field that each instant takes, (instant,).
+            lags: how long each is carried for, (instant,). It may be negative.
+
+        Returns:
+            The moved fields (instant, node, variable), and a weight (instant, node, 1) that falls
+            from 1 to 0 where they come from outside the grid. The edge's values stand in there.
+        """
+        xp = fields.__array_namespace__()
+        sides, inside = [], 1.0
+        for axis, (place, outside) in enumerate(self._origins(lags)):
+            size, stride = self.shape[axis], math.prod(self.shape[axis + 1 :])
+            low, share = xp.floor(place).astype("int32"), (place - xp.floor(place))[..., None]
+            sides.append([(low % size * stride, 1 - share), ((low + 1) % size * stride, share)])
+            inside = inside * xp.maximum(1 - outside / 2, 0)[..., None]
+        moved = 0.0
+        for corner in itertools.product(*sides):
+            nodes, shares = zip(*corner, strict=True)
+            moved = moved + math.prod(shares) * fields[rows[:, None], sum(nodes)]
+        return moved, inside
+
+    def kept_variance(self, neighbours: Any, lags: Any) -> Any:
+        """The share (instant, node, variable) of a field's variance that `carry` keeps.
+
+        `neighbours` is the field's correlation (axis, variable) between adjacent nodes.
+        """
+        shares = ((place % 1)[..., None] for place, _ in self._origins(lags))
+        return math.prod(1 - 2 * f * (1 - f) * (1 - neighbours[n]) for n, f in enumerate(shares))
+
+    def _origins(self, lags: Any) -> list[tuple[Any, Any]]:
+        """Along each axis, where each node's fluid was, and how far outside the grid that is."""
+        xp, origins = lags.__array_namespace__(), []
+        for axis, size in enumerate(self.shape):
+            nodes = xp.arange(math.prod(self.shape)) // math.prod(self.shape[axis + 1 :]) % size
+            place = nodes.astype(lags.dtype) - lags[:, None] * self.velocity[axis]
+            held = place if self.periodic[axis] else xp.clip(place, 0, size - 1)
+            origins.append((held, abs(place - held)))
+        return origins

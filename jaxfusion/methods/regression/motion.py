@@ -1,0 +1,85 @@
+"""Learning how the residual moves and fades, which snapshots far apart cannot show.
+
+The regression's own estimate is resolved in time, so it stands in. It is first recoloured to have
+the residual's covariance in space, since small patterns fade sooner than large ones.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from jaxfusion.data.axes import Axis
+from jaxfusion.methods.regression.carrying import Convection, Fade
+from jaxfusion.methods.regression.modes import affordable
+from jaxfusion.methods.regression.regions import Trained
+
+_LAGS = 2.0 ** np.arange(6)
+
+
+def learn_motion(
+    trained: Trained,
+    read: Callable[[np.ndarray], np.ndarray],
+    times: np.ndarray,
+    coefficients: np.ndarray,
+    modes: np.ndarray,
+    scale: np.ndarray,
+    axes: Sequence[Axis],
+    step: float,
+) -> tuple[Convection, Fade, Fade]:
+    """Return the residual's convection and fade, and the fade of a snapshot's influence.
+
+    Args:
+        trained: the processes.
+        read: gives their inputs (instant, input) at any times.
+        times: those of the training snapshots.
+        coefficients: those of the training snapshots, (snapshot, mode).
+        modes: (mode, node × variable).
+        scale: the unit (node, variable) in which the residual is carried.
+        axes: the grid.
+        step: the shortest lag worth looking at.
+    """
+    watched, lags = trained.watched, step * _LAGS
+    instants = times[watched] + np.r_[0, lags][:, None]
+    inputs = read(instants.ravel())
+    estimates, echoes = np.zeros((len(inputs), len(modes)), np.float32), []
+    processes, own = trained.processes, np.arange(len(watched))
+    for region, weights in enumerate(processes.weights):
+        kernel = jax.tree.map(lambda leaf: leaf[region], processes.kernels)  # noqa: B023
+        covariance, _ = kernel(inputs, processes.inputs)
+        estimates += covariance @ weights
+        echoes.append(
+            (covariance @ trained.echoes[region]).reshape(*instants.shape, -1)[:, own, own]
+        )
+    echo = np.mean(echoes, 0)
+    estimates = estimates.reshape(*instants.shape, -1)
+    influence = estimates[0] - trained.left_out[watched]
+    estimates -= (echo / np.maximum(echo[0], 1e-6))[..., None] * influence
+    influence_fade = Fade.through(lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6))
+
+    pairs = slice(affordable(len(watched), scale.size, 4))
+
+    def fields(rows: np.ndarray) -> np.ndarray:
+        return (rows[pairs] @ modes).reshape(-1, *scale.shape)
+
+    convection = Convection.between(fields(estimates[0]), fields(estimates[1]), step, axes)
+    stand_in = _recoloured(estimates, coefficients, coefficients - trained.left_out)
+    start, correlations = fields(stand_in[0]) / scale, []
+    for lag, rows in zip(lags, stand_in[1:], strict=True):
+        each = np.full(len(start), lag, np.float32)
+        moved, inside = convection.carry(start, np.arange(len(start)), each)
+        moved, there = moved * inside, fields(rows) / scale * inside
+        norm = np.linalg.norm(moved) * np.linalg.norm(there)
+        correlations.append(np.vdot(moved, there) / (norm + 1e-30))
+    return convection, Fade.through(lags, np.minimum.accumulate(correlations)), influence_fade
+
+
+def _recoloured(estimates: np.ndarray, flow: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Scale estimates (..., mode) along the axes that decorrelate both flow and residual."""
+    whole, missed = (x.T.astype(np.float64) @ x for x in (flow, residual))
+    whole += (1e-7 * whole.trace() + 1e-30) * np.eye(len(whole))
+    variances, axes = scipy.linalg.eigh(missed, whole)
+    along = estimates @ axes
+    along *= np.sqrt(np.maximum(variances, 0)) / (along.std((0, 1)) + 1e-30)
+    return (along @ (whole @ axes).T / np.sqrt(len(flow))).astype(np.float32)

@@ -1,0 +1,123 @@
+"""One Gaussian process for each region of the field, learned and conditioned on the snapshots."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxfusion._support.progress import tracked
+from jaxfusion.methods.regression.modes import principal, spread
+from jaxfusion.methods.regression.process import MOST_INDUCING, Processes, condition
+from jaxfusion.methods.regression.relevance import Parameters
+
+LEADING_MODES = 64
+"""Kernels are learned on so many modes."""
+_MOST_WATCHED = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    """The processes, and what cross-validation says of them.
+
+    Attributes:
+        processes: the posterior.
+        influence: what each of its snapshots adds at its own instant, (inducing snapshot, mode).
+        left_out: the coefficients (snapshot, mode) at each snapshot, had it not been seen.
+        run_left_out: likewise, had the snapshots around it not been seen either.
+        nearest: the squared distance (snapshot, region) to the nearest other history.
+        errors: the squared error (snapshot, region) of `left_out`.
+        watched: a few of the snapshots.
+        echoes: weights (region, inducing snapshot, watched) that give the share of each of those
+            in the posterior mean.
+    """
+
+    processes: Processes
+    influence: np.ndarray
+    left_out: np.ndarray
+    run_left_out: np.ndarray
+    nearest: np.ndarray
+    errors: np.ndarray
+    watched: np.ndarray
+    echoes: np.ndarray
+
+
+def region_shares(shape: Sequence[int], homogeneous: Sequence[int], snapshots: int) -> np.ndarray:
+    """Up to eight overlapping regions, as shares (region, node) that add up to 1 at each node.
+
+    Each cut halves the longest side, and it takes twice the snapshots to afford another.
+    """
+    counts = np.ones(len(shape), int)
+    for _ in range(int(np.clip(np.log2(snapshots / 24), 0, 3))):
+        sides = np.array(shape) / counts
+        sides[list(homogeneous)] = 0
+        counts[np.argmax(sides)] *= 2 if sides.max() >= 8 else 1
+    hats = []
+    for size, count in zip(shape, counts, strict=True):
+        place = (np.arange(size) + 0.5) * count / size - 0.5
+        hats.append([np.interp(place, np.arange(count), peak) for peak in np.eye(count)])
+    return functools.reduce(np.kron, map(np.array, hats)).astype(np.float32)
+
+
+def train(
+    inputs: np.ndarray,
+    shapes: Sequence[tuple[int, int]],
+    coefficients: np.ndarray,
+    modes: np.ndarray,
+    shares: np.ndarray,
+    taught: np.ndarray,
+) -> Trained:
+    """Learn a kernel for the whole field, refine it for each region, and condition on all.
+
+    Args:
+        inputs: (snapshot, input).
+        shapes: the (delay, component) that make up the inputs.
+        coefficients: (snapshot, mode).
+        modes: (mode, node × variable).
+        shares: (region, node).
+        taught: the snapshots that the kernels may be learned on.
+    """
+    count, rank = coefficients.shape
+    inducing, lessons = spread(count, MOST_INDUCING), inputs[taught]
+    watched = inducing[spread(len(inducing), _MOST_WATCHED)]
+    markers = (np.arange(count)[:, None] == watched).astype(np.float32)
+    power, run = np.square(lessons).mean(0), int(np.clip(count // 24, 1, 16))
+    overall = Parameters.initial(shapes).learned(lessons, coefficients[taught, :LEADING_MODES], 50)
+
+    kernels, weights, nearest, metrics = [], [], [], []
+    means = np.zeros((3, count, rank), np.float32)
+    for share in tracked(shares, len(shares), "learning the regression"):
+        share = np.repeat(share, modes.shape[1] // len(share))
+        local = modes[:, share > 0] * np.sqrt(share[share > 0])
+        metrics.append(
+            local @ local.T
+        )  # These add up to the identity, and so the parts to a whole.
+        energies, axes = np.linalg.eigh(metrics[-1])
+        targets = coefficients[taught] @ (axes * np.sqrt(np.maximum(energies, 0)))
+        targets = targets @ principal(targets, LEADING_MODES)[1].T
+        kernels.append(overall.learned(lessons, targets, 30).kernel(power))
+        part = np.hstack([coefficients @ metrics[-1], markers])
+        posterior = condition(kernels[-1], inputs, part, inducing, run)
+        means += np.stack([posterior.fitted, posterior.left_out, posterior.run_left_out])[
+            ..., :rank
+        ]
+        weights.append(posterior.weights)
+        nearest.append(posterior.nearest)
+
+    # The kernels suit the leading modes. Those that they predict less well are damped.
+    slopes = (means[1] * coefficients).sum(0) / (np.square(means[1]).sum(0) + 1e-30)
+    damping = np.clip(slopes, 0, 1)
+    fitted, left_out, run_left_out = means * damping
+    missed, stacked = coefficients - left_out, np.stack(weights)
+    stacked_kernels = jax.tree.map(lambda *leaves: np.stack(leaves), *kernels)
+    return Trained(
+        Processes(inputs[inducing], stacked_kernels, stacked[..., :rank] * damping),
+        (fitted - left_out)[inducing],
+        left_out,
+        run_left_out,
+        np.stack(nearest, 1),
+        np.stack([((missed @ metric) * missed).sum(1) for metric in metrics], 1),
+        watched,
+        stacked[..., rank:],
+    )

@@ -1,0 +1,162 @@
+"""What the regression misses, as a Gaussian process that moves with the flow and fades."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion.data.geometry import Clocks
+from jaxfusion.methods.regression.carrying import Convection, Fade
+
+
+class Neighbours(NamedTuple):
+    """The two snapshots around each instant. Each array is (instant, 2).
+
+    Attributes:
+        rows: their places in the window.
+        lags: the time from each to the instant.
+        weights: their weights in the residual's posterior mean.
+        explained: the shares of its variance that they remove.
+        near: whether they are so near that the window is sure to hold their sensors' history.
+    """
+
+    rows: Array
+    lags: Array
+    weights: Array
+    explained: Array
+    near: Array
+
+    @classmethod
+    def of(cls, times: Clocks, fade: Fade, horizon: float) -> "Neighbours":
+        """Find them in a window."""
+        after = np.searchsorted(times.snapshots, times.output, side="right")
+        rows = after[:, None] + np.array([-1, 0])
+        exists = (rows >= 0) & (rows < len(times.snapshots))
+        rows = np.clip(rows, 0, len(times.snapshots) - 1)
+        # One that is too far off to matter, or is not there, is put just beyond the horizon.
+        far = 1.01 * horizon * np.array([1, -1])
+        lags = times.output[:, None] - times.snapshots[rows]
+        near = exists & (abs(lags) <= horizon)
+        lags = np.where(near, lags, far)
+        weights = fade.weights(lags)
+        return cls(rows, lags, weights, weights * fade(lags), near)
+
+
+class Knots(NamedTuple):
+    """The two ticks of an endless clock around each instant, at which a realisation is drawn.
+
+    Attributes:
+        numbers: theirs, counted from time 0, in two 32-bit words: (2, instant, 2).
+        phase: where each instant lies between them, from 0 to 1.
+    """
+
+    numbers: Array
+    phase: Array
+
+    @classmethod
+    def of(cls, times: np.ndarray, step: float) -> "Knots":
+        """Find them for times on the record's own clock."""
+        before, phase = np.divmod(times / step, 1)
+        numbers = before.astype(np.int64) + np.arange(2)[:, None]
+        return cls(np.stack([numbers >> 32, numbers], -1).astype(np.uint32), phase)
+
+
+@pytree(tag="jaxfusion.regression.Novelty")
+class Novelty:
+    """How the error grows as a history gets further from all those of the training set.
+
+    Attributes:
+        usual: the mean squared distance (region,) to the nearest.
+        exponent: that of the power law.
+    """
+
+    usual: Array
+    exponent: Array
+
+    def __call__(self, nearest: Any) -> Any:
+        """The factor on the variance, for squared distances (instant, region)."""
+        return (0.2 + 0.8 * nearest / self.usual) ** self.exponent
+
+
+@pytree(tag="jaxfusion.regression.Residual")
+class Residual:
+    """The prior of the residual, in units of each variable's rms.
+
+    Attributes:
+        variance: that of the residual at a usual instant, (node, variable).
+        noise: that of the snapshots' noise, (node, variable).
+        flow_variance: that of the flow, (node, variable), which is all missed with no sensors.
+        shares: each region's share (region, node) of each node.
+        novelty: how the variance follows the instant.
+        elsewhere: a factor on the variance, away from the training snapshots. It exceeds 1 if
+            those are so close in time that they help to predict each other.
+        convection: how the residual moves.
+        fade: its correlation along its path.
+        patterns: residuals (pattern, node, variable), whose squares add up to 1 at each node.
+        roughness: their correlation (axis, variable) between adjacent nodes.
+    """
+
+    variance: Array
+    noise: Array
+    flow_variance: Array
+    shares: Array
+    novelty: Novelty
+    elsewhere: Array
+    convection: Convection
+    fade: Fade
+    patterns: Array
+    roughness: Array
+
+    def prior_variance(self, nearest: jax.Array, lost: jax.Array, familiar: jax.Array) -> jax.Array:
+        """The variance (instant, node, variable) before the neighbouring snapshots are seen.
+
+        Args:
+            nearest: the squared distance (instant, region) to the nearest training snapshot.
+            lost: the share (instant, region) of the inputs that gaps hide.
+            familiar: 1 for an instant beside a training snapshot, and else 0.
+        """
+        factor = self.novelty(nearest) * (1 + (self.elsewhere - 1) * (1 - familiar[:, None]))
+        kept, lost = ((x @ self.shares)[..., None] for x in (factor * (1 - lost), lost))
+        return kept * self.variance + lost * jnp.maximum(self.flow_variance, self.variance)
+
+    def posterior(
+        self, missed: jax.Array, variance: jax.Array, around: Neighbours
+    ) -> tuple[jax.Array, jax.Array]:
+        """Its mean and standard deviation, given its values (snapshot, node, variable)."""
+        scale, mean, left, noise = carrying_scale(self.variance), 0.0, 1.0, 0.0
+        for side in range(2):
+            rows, lags, weights, explained, _ = (x[:, side] for x in around)
+            moved, inside = self.convection.carry(missed / scale, rows, lags)
+            weights = weights[:, None, None] * inside
+            mean, noise = mean + weights * moved, noise + weights**2
+            left = left - explained[:, None, None] * inside
+        # The floor stands for rounding, and keeps the square root differentiable.
+        return scale * mean, jnp.sqrt(variance * jnp.maximum(left, 1e-6) + self.noise * noise)
+
+    def draw(self, key: jax.Array, knots: Knots) -> jax.Array:
+        """A field (instant, node, variable) of unit variance that moves and fades as it does.
+
+        Each knot has a random mix of the patterns, which is carried to the instant.
+        """
+        count, dtype = len(self.patterns), knots.phase.dtype
+
+        def normal(words: jax.Array) -> jax.Array:
+            own = jax.random.fold_in(jax.random.fold_in(key, words[0]), words[1])
+            return jax.random.normal(own, (count,), "float32").astype(dtype)
+
+        total, rows = jnp.zeros((), dtype), jnp.arange(len(knots.phase))
+        for side, mix in enumerate(jax.vmap(jax.vmap(normal))(knots.numbers)):
+            lags = (knots.phase - side) * self.fade.time
+            moved, _ = self.convection.carry(jnp.tensordot(mix, self.patterns, 1), rows, lags)
+            weight = jnp.cos(jnp.pi / 2 * (knots.phase - side))[:, None, None]
+            total += (
+                weight * moved * jax.lax.rsqrt(self.convection.kept_variance(self.roughness, lags))
+            )
+        return total
+
+
+def carrying_scale(variance: Any) -> Any:
+    """The residual is carried in units of its local size, which must nowhere be near 0."""
+    return (variance + 0.05 * variance.mean(0)) ** 0.5
