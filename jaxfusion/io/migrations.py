@@ -16,7 +16,10 @@ Node = dict[str, Any]
 
 _TAGS_OF_1 = {"Table": "Weights", "SpaceSpline": "ProbeSpline"}
 """The classes that format 2 has renamed."""
-_FIELDS_OF_1: dict[str, dict[str, str]] = {}
+_FIELDS_OF_1 = {
+    "KrigingModel": {"grid": "snapshot_scaling", "wires": "probe_scaling"},
+    "Weights": {"fills": "imputation", "lacks": "missing"},
+}
 """The fields that format 2 has renamed, by their class's tag in format 2."""
 
 
@@ -53,13 +56,18 @@ def _from_1(node: Node, file: h5py.File) -> None:
         fields.update(method=method, cleans=method == "kriging")
     if name == "KrigingModel":
         _record_masks(fields, file)
+        for key in ("regions", "drifts"):
+            fields[key] = _as_tuple(file["arrays"][fields[key]["array"]][()].tolist())
+
+
+def _as_tuple(values: Any) -> Any:
+    return {"tuple": list(map(_as_tuple, values))} if isinstance(values, list) else values
 
 
 def _record_masks(model: Node, file: h5py.File) -> None:
     """Format 1 knew a permanent mask only as NaN in kriging's mean (variable, node)."""
     rig = model["setup"]["fields"]["rig"]["fields"]
-    renamed = _FIELDS_OF_1.get("KrigingModel", {})
-    mean = file["arrays"][model[renamed.get("grid", "grid")]["fields"]["mean"]["array"]][()]
+    mean = file["arrays"][model["snapshot_scaling"]["fields"]["mean"]["array"]][()]
     shape = model["tiling"]["fields"]["shape"]["tuple"]
     for variable, mask in zip(sorted(dict(rig["wires"]["dict"])), np.isnan(mean), strict=True):
         if mask.any():

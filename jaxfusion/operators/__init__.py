@@ -7,6 +7,7 @@ from jaxfusion.operators.base import Identity, LinearOperator, dot_test
 from jaxfusion.operators.delays import delay_embedding
 from jaxfusion.operators.filtering import spline_filter
 from jaxfusion.operators.interpolation import spline_interpolation
+from jaxfusion.operators.observation import observation
 from jaxfusion.operators.sampling import sampling
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "LinearOperator",
     "delay_embedding",
     "dot_test",
+    "observation",
     "sampling",
     "spline_filter",
     "spline_interpolation",

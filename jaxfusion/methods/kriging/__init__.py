@@ -1,5 +1,7 @@
-"""Kriging with a space-time covariance that is learned from the measurements alone."""
+"""Kriging: a Gaussian process over space and time, whose prior is learned from the measurements."""
 
-from jaxfusion.methods.kriging.model import Kriging, KrigingModel
+from jaxfusion.methods.kriging.holding_out import held_out
+from jaxfusion.methods.kriging.method import Kriging
+from jaxfusion.methods.kriging.model import KrigingModel
 
-__all__ = ["Kriging", "KrigingModel"]
+__all__ = ["Kriging", "KrigingModel", "held_out"]

@@ -1,146 +1,140 @@
-"""The kriging model: fit, and apply."""
+"""The kriging model: the priors that were learned, and the weights that are solved from them."""
 
 import dataclasses
 import functools
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion._support.errors import InputError
-from jaxfusion._support.memory import trim_heap
 from jaxfusion._support.pytrees import Array, pytree, static
-from jaxfusion.data.geometry import Clocks, Window
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.kernels import Kernel
-from jaxfusion.methods.base import Method, Model
-from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
-from jaxfusion.methods.kriging import timing
-from jaxfusion.methods.kriging.applying import KrigingPlan, at_knots
-from jaxfusion.methods.kriging.drift import DriftFinder
-from jaxfusion.methods.kriging.neighbourhoods import lay_out
+from jaxfusion.cost import Cost
+from jaxfusion.data.geometry import Window
+from jaxfusion.kernels import GaussianSum, Kernel, Prior
+from jaxfusion.methods.base import Model
+from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, checked_data
+from jaxfusion.methods.kriging import gradients, gram, timing
+from jaxfusion.methods.kriging.applying import at_knots
+from jaxfusion.methods.kriging.costs import costs
+from jaxfusion.methods.kriging.drawing import PriorDraw
+from jaxfusion.methods.kriging.lattice import TimeLattice
+from jaxfusion.methods.kriging.neighbourhoods import choose_neighbourhoods
 from jaxfusion.methods.kriging.neighbours import Sensors
-from jaxfusion.methods.kriging.prior import Prior
-from jaxfusion.methods.kriging.regions import divide
-from jaxfusion.methods.kriging.scaling import Scaling, learn_scalings
+from jaxfusion.methods.kriging.planning import KrigingPlan, missing_inputs
+from jaxfusion.methods.kriging.realisation import Realisation
+from jaxfusion.methods.kriging.scaling import Scaling
+from jaxfusion.methods.kriging.solving import solve
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Pattern, Timeline
-from jaxfusion.methods.kriging.training import learn_priors
-from jaxfusion.methods.kriging.training_set import TrainingSet, smooth_time
-from jaxfusion.methods.kriging.weights import Lack, Weights, solve
-
-_MOST_LACKS = 24
-
-
-@dataclasses.dataclass(frozen=True)
-class Kriging(Method):
-    """A Gaussian process over space and time, whose kernel is learned from the measurements.
-
-    Attributes:
-        kernel: where learning starts. The default is a `GaussianSum`.
-    """
-
-    kernel: Kernel | None = None
-
-    name = "kriging"
-    cleans = draws = takes_masks = True
-
-    def fit(self, measured: Measurements, setup: Setup) -> "KrigingModel":
-        kernel = self.kernel
-        if kernel is not None and not isinstance(kernel, Kernel):
-            raise InputError(f"expected a jaxfusion.kernels.Kernel, got {type(kernel).__name__}.")
-        rig, period = setup.rig, setup.clocks.period
-        timeline = _timeline(setup.clocks, period, bool(rig.probed))
-        grid, wires = learn_scalings(measured, setup)
-        tiling = Tiling.of(rig)
-        sensors = Sensors.of(rig, tiling, grid, wires)
-        smooth = smooth_time(measured, rig, wires, timeline) if rig.probed else 0.0
-        pattern = timeline.patterns(bool(rig.probed), smooth)[0]
-        examples = TrainingSet.read(measured, rig, (grid, wires), sensors, timeline, pattern)
-        find_drift = DriftFinder(examples)
-        regions, masks = divide(examples, grid, find_drift, setup.homogeneous)
-        motions = [find_drift(mask) for mask in masks]
-        priors = learn_priors(examples, masks, motions, kernel, smooth)
-        drifts = np.array([drift for drift, _ in motions])
-        del examples, find_drift  # The weights need the room.
-        trim_heap()
-        return KrigingModel(
-            setup,
-            grid,
-            wires,
-            tuple(priors),
-            drifts,
-            regions,
-            (),
-            None,
-            tiling,
-            period,
-            float(smooth),
-        )
+from jaxfusion.methods.kriging.weights import Missing, Weights
 
 
 @pytree(tag="jaxfusion.KrigingModel")
 class KrigingModel(Model):
-    """The mean and the variance of the flow given the measurements near it, under a learned prior.
+    """The posterior of the flow given the measurements near it, under a learned prior.
+
+    `dataclasses.replace(model, priors=...)` is the model of other priors. It solves for its
+    weights when it is first called.
 
     Attributes:
-        grid: the scaling of the snapshots, and `wires` that of the probes.
-        priors: one for each region, like `drifts`.
+        snapshot_scaling: the mean and the rms (variable, node).
+        probe_scaling: those of the probes (wire,).
+        priors: one for each region.
+        drifts: for each region, the drift along which its tiles read the snapshots.
         regions: the region of each tile.
+        tiling: the tiles.
+        period: the unit of time.
+        smooth_time: the time within which the probes change little.
+        lattice: the instants at which realisations draw their noise.
         tables: the weights of each pattern of times.
         filter: the weights that give an instant between knots from the probes around it. If it
             is there, the tables give only what it leaves, which is smooth enough to interpolate.
-        period: the unit of time.
-        smooth_time: the time within which the flow changes little.
+        solved_for: the flattened priors that the weights come from.
     """
 
-    grid: Scaling
-    wires: Scaling
+    snapshot_scaling: Scaling
+    probe_scaling: Scaling
     priors: tuple[Prior, ...]
-    drifts: Array
-    regions: Array
-    tables: tuple[Weights, ...]
-    filter: Weights | None
+    drifts: tuple[tuple[float, ...], ...] = static()
+    regions: tuple[int, ...] = static()
     tiling: Tiling = static()
     period: float = static()
     smooth_time: float = static()
+    lattice: TimeLattice = static(default=TimeLattice())
+    tables: tuple[Weights, ...] = ()
+    filter: Weights | None = None
+    solved_for: Array | None = None
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
-        """The learned kernel of each region."""
-        return tuple(prior.kernel for prior in self.priors)
-
-    def prepare(self) -> Self:
-        """Keep the weights if they serve the record, and otherwise solve for it."""
-        rig = self.setup.rig
-        timeline = self._timeline
-        patterns = [table.pattern for table in self.tables]
-        if patterns and timeline.fits(patterns) and (self.filter or timeline.on_knots(patterns)):
-            needed = _lacks(timeline, patterns)
-            if all(set(needed[table.pattern]) <= set(table.lacks) for table in self.tables):
-                return self
-
-        patterns = timeline.patterns(bool(rig.probed), self.smooth_time)
-        between = rig.probed and not timeline.on_knots(patterns)
-        taps = timing.taps(timeline.step, self.smooth_time) if between else ()
-        sensors, regions = (
-            Sensors.of(rig, self.tiling, self.grid, self.wires),
-            np.asarray(self.regions),
+        """The learned kernel of each region. A `GaussianSum` is given its prior's drift."""
+        return tuple(
+            dataclasses.replace(prior.kernel, drift=prior.kernel.drift + prior.drift)
+            if isinstance(prior.kernel, GaussianSum)
+            else prior.kernel
+            for prior in self.priors
         )
-        priors, lacks = [self.priors[region] for region in regions], _lacks(timeline, patterns)
-        tables = [
-            solve(layout, lacks.get(layout.pattern, ()), priors, self.tiling)
-            for layout in lay_out(sensors, regions, np.asarray(self.drifts), patterns, taps)
-        ]
-        probe_filter = tables.pop() if taps else None
-        return dataclasses.replace(self, tables=tuple(tables), filter=probe_filter)
 
     def learned(self) -> Self:
-        return dataclasses.replace(self, tables=(), filter=None)
+        return dataclasses.replace(self, tables=(), filter=None, solved_for=None)
+
+    def prepare(self) -> Self:
+        """Keep the weights if they serve the priors and the record, and otherwise solve."""
+        timeline, probed = self.timeline, bool(self.setup.rig.probed)
+        if gradients.is_traced((self.priors, self.snapshot_scaling)):
+            if gradients.is_traced(self.tables) and self._serves_record():
+                return self
+            raise gradients.cannot_solve()
+        current = gram.flattened(self.priors).astype(np.float32)
+        unchanged = self.solved_for is None or gradients.is_traced(self.solved_for)
+        if (unchanged or np.array_equal(self.solved_for, current)) and self._serves_record():
+            return (
+                dataclasses.replace(self, solved_for=current) if self.solved_for is None else self
+            )
+
+        patterns = timeline.patterns(probed, self.smooth_time)
+        between = probed and not timeline.on_knots(patterns, probed)
+        taps = timing.taps(timeline.step, self.smooth_time) if between else ()
+        tables = self.solved(patterns, missing_inputs(timeline, patterns), taps)
+        probe_filter = tables.pop() if taps else None
+        return dataclasses.replace(
+            self, tables=tuple(tables), filter=probe_filter, solved_for=current
+        )
+
+    def _serves_record(self) -> bool:
+        timeline, patterns = self.timeline, [table.pattern for table in self.tables]
+        if not patterns or not timeline.fits(patterns):
+            return False
+        probed = bool(self.setup.rig.probed)
+        if not self.filter and not timeline.on_knots(patterns, probed):
+            # With no probes, output between knots is interpolated, if they are as close as may be.
+            finest = timeline.patterns(probed, self.smooth_time)
+            if probed or len(patterns[0].knots) < len(finest[0].knots):
+                return False
+        needed = missing_inputs(timeline, patterns)
+        return all(set(needed[table.pattern]) <= set(table.missing) for table in self.tables)
+
+    def solved(
+        self,
+        patterns: Sequence[Pattern],
+        missing: Mapping[Pattern, tuple[Missing, ...]],
+        taps: tuple[float, ...] = (),
+    ) -> list[Weights]:
+        """Solve for the weights of each pattern, and last for a filter if there are `taps`."""
+        sensors = Sensors.of(self.setup.rig, self.tiling, self.snapshot_scaling, self.probe_scaling)
+        regions, drifts = np.array(self.regions), np.array(self.drifts)
+        priors = [self.priors[region] for region in regions]
+        return [
+            solve(tiles, missing.get(tiles.pattern, ()), priors, self.tiling)
+            for tiles in choose_neighbourhoods(sensors, regions, drifts, patterns, taps)
+        ]
 
     @functools.cached_property
-    def _timeline(self) -> Timeline:
-        return _timeline(self.setup.clocks, self.period, bool(self.setup.rig.probed))
+    def timeline(self) -> Timeline:
+        """The record's times, in periods."""
+        return timeline_of(self.setup, self.period)
 
     def needs(self) -> Needs:
         needs = dataclasses.replace(super().needs(), snapshot_halo=2, has_std=True)
@@ -151,9 +145,9 @@ class KrigingModel(Model):
             for table in (*self.tables, self.filter)
             if table and table.pattern.probes
         ]
-        stretch = self._timeline.lengths.max() / min(table.pattern.length for table in self.tables)
-        output = self._timeline.output
-        intervals = len(np.unique(self._timeline.place(output)[0]))
+        stretch = self.timeline.lengths.max() / min(table.pattern.length for table in self.tables)
+        output = self.timeline.output
+        intervals = len(np.unique(self.timeline.place(output)[0]))
         steps = max(len(table.pattern.knots) for table in self.tables) - 1
         return dataclasses.replace(
             needs,
@@ -164,52 +158,78 @@ class KrigingModel(Model):
     def plan(self, window: Window) -> KrigingPlan:
         if self.filter:  # Unlike the tables, it has no way to do without the probes.
             self.setup.times(window).check_no_pause(self.method)
-        return KrigingPlan.of(self._timeline, window, self.tables, self.filter)
+        return KrigingPlan.of(self.timeline, window, self.tables, self.filter)
 
     def estimate(self, data: Data, plan: KrigingPlan) -> tuple[Arrays, Arrays]:
-        rig, snapshots = self.setup.rig, data.snapshots
-        names = sorted(rig.variables)
-        frames = jnp.stack([snapshots[name].reshape(len(snapshots[name]), -1) for name in names], 1)
-        frames, dtype = self.grid.remove(frames), frames.dtype
+        snapshots, probes = self.scaled(data)
+        deviations = [table.deviations.reshape(-1, *snapshots.shape[1:]) for table in self.tables]
+        deviation = plan.deviations(jnp.concatenate(deviations).astype(snapshots.dtype))
+        return self.unscaled(self.posterior_mean(snapshots, probes, plan), deviation)
+
+    def scaled(self, data: Data) -> tuple[jax.Array, jax.Array]:
+        """The scaled fluctuations (time, variable, node) and (time, wire)."""
+        rig = self.setup.rig
+        snapshots = jnp.stack([data.snapshots[name] for name in sorted(rig.variables)], 1)
         series = [data.probes[name][:, own] for name, own in rig.columns.items()]
-        wires = self.wires.remove(jnp.hstack(series or [jnp.zeros((1, 0), dtype)]))
+        return (
+            self.snapshot_scaling.remove(snapshots.reshape(*snapshots.shape[:2], -1)),
+            self.probe_scaling.remove(jnp.hstack(series or [jnp.zeros((1, 0), snapshots.dtype)])),
+        )
 
+    def posterior_mean(
+        self, snapshots: jax.Array, probes: jax.Array, plan: KrigingPlan
+    ) -> jax.Array:
+        """That of the scaled fluctuation (time, variable, node), from what `scaled` gives."""
         pairs = zip(self.tables, plan.intervals, strict=True)
-        knots = [
-            at_knots(table, self.tiling, intervals, frames, wires) for table, intervals in pairs
-        ]
-        fluctuation = plan.values(jnp.concatenate(knots))
+        knots = [at_knots(table, self.tiling, own, snapshots, probes) for table, own in pairs]
+        mean = plan.values(jnp.concatenate(knots))
         if self.filter and plan.taps:
-            fluctuation += at_knots(self.filter, self.tiling, plan.taps, frames, wires)
-        deviations = [table.deviations.reshape(-1, *frames.shape[1:]) for table in self.tables]
-        deviation = plan.deviations(jnp.concatenate(deviations).astype(dtype))
+            mean += at_knots(self.filter, self.tiling, plan.taps, snapshots, probes)
+        return mean
 
-        mean, rms = (jnp.asarray(x, dtype) for x in (self.grid.mean, self.grid.rms))
-        results = mean + rms * fluctuation, jnp.where(jnp.isnan(mean), jnp.nan, rms) * deviation
+    def unscaled(self, fluctuation: jax.Array, deviation: jax.Array) -> tuple[Arrays, Arrays]:
+        """The mean and the standard deviation by variable, from (time, variable, node) each."""
+        rig, scaling = self.setup.rig, self.snapshot_scaling
+        mean, rms = (jnp.asarray(x, fluctuation.dtype) for x in (scaling.mean, scaling.rms))
+        rms = gradients.solved_from(self.priors, jnp.where(jnp.isnan(mean), jnp.nan, rms))
         estimate, std = (
-            {name: values[:, k].reshape(-1, *rig.shape) for k, name in enumerate(names)}
-            for values in results
+            {name: x[:, k].reshape(-1, *rig.shape) for k, name in enumerate(sorted(rig.variables))}
+            for x in (mean + rms * fluctuation, rms * deviation)
         )
         return estimate, std
 
+    def realisation(self, key: jax.Array) -> Model:
+        return Realisation(self.setup, self, self._prior_draw, jax.random.bits(key, (2,), "uint32"))
 
-def _timeline(clocks: Clocks, period: float, probed: bool) -> Timeline:
-    if probed:
-        clocks.check_probes_run("kriging")
-    return Timeline.of(clocks, period)
+    @functools.cached_property
+    def _prior_draw(self) -> PriorDraw:
+        with jax.ensure_compile_time_eval():  # It is kept, so it must hold no tracer of another's.
+            return PriorDraw.of(self)
+
+    def cost(
+        self, snapshots: Mapping[str, Any], probes: Mapping[str, Any] | None = None
+    ) -> dict[str, Cost]:
+        """State the negative log-posterior of each variable, as dense matrices.
+
+        Its terms are the prior, the snapshots and the probes. The prior is conditioned on the
+        measurements that are no values of z: those of other variables, and those off its nodes or
+        instants. So the minimum is the posterior mean given them all. It needs no weights, and is
+        differentiable in `priors`.
+
+        Args:
+            snapshots: an array (time, *space) for each variable, at the times of the fit.
+            probes: an array (time, probe) for each variable that has probes.
+
+        Returns:
+            The cost of each variable, over z (time, *space).
+        """
+        given = Data(snapshots, probes or {}, {})  # type: ignore[arg-type]
+        data = checked_data(self.setup, super().needs(), self.setup.clocks, given)
+        return costs(self, *self.scaled(data))
 
 
-def _lacks(timeline: Timeline, patterns: list[Pattern]) -> dict[Pattern, tuple[Lack, ...]]:
-    """The ways in which the intervals that have output lack some of their pattern's inputs."""
-    used = np.unique(timeline.place(timeline.output)[0])
-    numbers = timeline.pattern_numbers(patterns)[used]
-    lacks = {}
-    for number, pattern in enumerate(patterns):
-        distinct = np.unique(timeline.lacking(pattern, used[numbers == number]), axis=0)
-        lacks[pattern] = tuple(tuple(lack) for lack in distinct.tolist() if any(lack))
-        if len(lacks[pattern]) > _MOST_LACKS:
-            raise InputError(
-                "the clocks are too irregular for 'kriging': the probes pause too often. "
-                "Fuse each unbroken run of the probes as a record of its own."
-            )
-    return lacks
+def timeline_of(setup: Setup, period: float) -> Timeline:
+    """A record's times in periods. Output is refused where the probes have stopped."""
+    if setup.rig.probed:
+        setup.clocks.check_probes_run("kriging")
+    return Timeline.of(setup.clocks, period)

@@ -1,7 +1,8 @@
 """Which inputs each tile has, and which tiles are alike enough to share their weights."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -17,60 +18,76 @@ _WEIGHT_BYTES = 800 * 2**20
 """Neighbourhoods shrink, as far as they can, to keep all the weights within this."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The tiles under one pattern. Those of one region with like neighbours are of one kind.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Neighbourhoods:
+    """The tiles under one pattern. Those of one region with like inputs are of one kind.
+
+    Where many kinds differ only in their probes, the inputs are taken in two stages: first the
+    snapshots, whose weights those kinds share, and then the probes.
 
     Attributes:
         outputs: any tile's points, as (node, variable, knot).
         inputs: each tile's points.
         tapped: the points that each tile's filter reads, if there is a filter.
-        kind: each tile's kind.
-        examples: one tile of each kind.
         sizes: how many inputs come from each snapshot, and from each probe time.
+        first: how many of the inputs the first stage takes. It may be all of them.
+        first_kind: each tile's kind by those inputs.
+        kind: each tile's kind by all its inputs.
     """
 
     pattern: Pattern
     outputs: Points
     inputs: list[Points]
     tapped: list[Points]
-    kind: np.ndarray
-    examples: list[int]
     sizes: tuple[int, ...]
+    first: int
+    first_kind: np.ndarray
+    kind: np.ndarray
+
+    @functools.cached_property
+    def representatives(self) -> np.ndarray:
+        """One tile of each kind."""
+        return np.unique(self.kind, return_index=True)[1]
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        """That of the weights."""
-        return len(self.examples), len(self.outputs), sum(self.sizes)
+    def second(self) -> int:
+        """How many of the inputs the second stage takes."""
+        return sum(self.sizes) - self.first
+
+    @property
+    def weight_count(self) -> int:
+        outputs = len(self.outputs)
+        shared = (self.first_kind.max() + 1) * outputs * self.first
+        return int(shared + (self.kind.max() + 1) * self.second * (outputs + self.first))
 
 
-def lay_out(
+def choose_neighbourhoods(
     sensors: Sensors,
     regions: np.ndarray,
     drifts: np.ndarray,
     patterns: Sequence[Pattern],
-    taps: tuple[float, ...],
-) -> list[Layout]:
-    """Lay out each pattern, and last the filter if there are `taps`."""
+    taps: tuple[float, ...] = (),
+) -> list[Neighbourhoods]:
+    """Choose those of each pattern, and last those of the filter if there are `taps`."""
     tiling = sensors.tiling
-    wires = _wire_count(sensors, len(taps))
+    wires = wire_count(sensors, len(taps))
     tapped = [sensors.in_probes(at, tiling.box, 0, taps, wires) for at in tiling.corners if taps]
     patterns = [*patterns, *([Pattern((0.0,), (), taps)] if taps else [])]
     for share in (1, 0.7, 0.4, 0):
-        layouts = [_layout(sensors, regions, drifts, p, tapped, share) for p in patterns]
-        if 4 * sum(np.prod(layout.shape) for layout in layouts) <= _WEIGHT_BYTES:
+        chosen = [_chosen(sensors, regions, drifts, p, tapped, share) for p in patterns]
+        if 4 * sum(own.weight_count for own in chosen) <= _WEIGHT_BYTES:
             break
-    return layouts
+    return chosen
 
 
-def _layout(
+def _chosen(
     sensors: Sensors,
     regions: np.ndarray,
     drifts: np.ndarray,
     pattern: Pattern,
     tapped: list[Points],
     share: float,
-) -> Layout:
+) -> Neighbourhoods:
     tiling, variables = sensors.tiling, len(sensors.seen)
     swaths, counts = [], []
     for frame, lag in enumerate(pattern.snapshots):
@@ -84,31 +101,36 @@ def _layout(
             for halo in (_HALO / 2, _HALO)
         )
         counts.append(min(round(fewest + share * (most - fewest)) * variables, sensors.seen.size))
-    wires = _wire_count(sensors, len(pattern.probes))
+    wires = wire_count(sensors, len(pattern.probes))
+    sizes, first = (*counts, *[wires] * len(pattern.probes)), sum(counts)
 
-    inputs, kind = [], []
-    kinds: dict[tuple[int, bytes, bytes], tuple[int, int]] = {}
+    inputs, keys = [], []
     for tile, (corner, region) in enumerate(zip(tiling.corners, regions, strict=True)):
         parts = [
             sensors.in_snapshot(corner, swaths[frame][region], frame, lag, counts[frame])
             for frame, lag in enumerate(pattern.snapshots)
         ]
         parts.append(sensors.in_probes(corner, tiling.box, len(parts), pattern.probes, wires))
-        inputs.append(Points.join(parts))
-        key = region, inputs[-1].geometry, tapped[tile].geometry if tapped else b""
-        kind.append(kinds.setdefault(key, (len(kinds), tile))[0])
+        inputs.append(points := Points.join(parts))
+        keys.append((region, points[:first].geometry, tapped[tile].geometry if tapped else b""))
+    first_kind = _numbered(keys)
+    kind = _numbered(zip(first_kind, (points[first:].geometry for points in inputs), strict=True))
+    if not first or 2 * (first_kind.max() + 1) > kind.max() + 1:
+        first, first_kind = sum(sizes), kind
 
-    node, variable, knot = np.indices((len(tiling.offsets), variables, len(pattern.knots))).reshape(
-        3, -1
-    )
+    shape = len(tiling.offsets), variables, len(pattern.knots)
+    node, variable, knot = np.indices(shape).reshape(3, -1)
     places = np.column_stack([np.array(pattern.knots)[knot], tiling.offsets[node]])
     outputs = Points(places, variable, np.full(len(node), FIELD), np.zeros(len(node), int))
-    sizes = (*counts, *[wires] * len(pattern.probes))
-    examples = [tile for _, tile in kinds.values()]
-    return Layout(pattern, outputs, inputs, tapped, np.array(kind), examples, sizes)
+    return Neighbourhoods(pattern, outputs, inputs, tapped, sizes, first, first_kind, kind)
 
 
-def _wire_count(sensors: Sensors, times: int) -> int:
+def _numbered(keys: Iterable[Hashable]) -> np.ndarray:
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+
+
+def wire_count(sensors: Sensors, times: int) -> int:
     """The wires in a tile and one spacing around it, as far as the budget goes."""
     spacing = max(1.0, probe_spacing(sensors.wire_nodes))
     around = np.prod([(width - 1) / spacing + 3 for width in sensors.tiling.box if width > 1])

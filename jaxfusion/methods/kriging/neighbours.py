@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfusion.data.geometry import Rig
 from jaxfusion.methods.kriging.scaling import Scaling
@@ -44,7 +45,7 @@ class Points:
 
     @classmethod
     def at(
-        cls, lag: float, nodes: np.ndarray, variable: np.ndarray, sensor: int, row: np.ndarray
+        cls, lag: ArrayLike, nodes: np.ndarray, variable: np.ndarray, sensor: int, row: np.ndarray
     ) -> "Points":
         places = np.column_stack([np.full(len(nodes), lag), nodes])
         return cls(places, variable, np.full(len(nodes), sensor), row)
@@ -85,12 +86,18 @@ class Sensors:
     useful: np.ndarray
 
     @classmethod
-    def of(cls, rig: Rig, tiling: Tiling, grid: Scaling, wires: Scaling) -> "Sensors":
-        probes = [rig.wires[name] for name in sorted(rig.variables)]
-        variable = np.repeat(np.arange(len(probes)), list(map(len, probes)))
-        useful = np.flatnonzero(np.asarray(wires.rms) > 0)
-        seen = np.asarray(grid.rms) > 0
-        return cls(tiling, seen, rig.nodes[np.concatenate(probes)], variable, useful)
+    def of(cls, rig: Rig, tiling: Tiling, snapshots: Scaling, probes: Scaling) -> "Sensors":
+        live = [rig.wires[name] for name in sorted(rig.variables)]
+        variable = np.repeat(np.arange(len(live)), list(map(len, live)))
+        useful = np.flatnonzero(np.asarray(probes.rms) > 0)
+        seen = np.asarray(snapshots.rms) > 0
+        return cls(tiling, seen, rig.nodes[np.concatenate(live)], variable, useful)
+
+    @property
+    def nearest_nodes(self) -> np.ndarray:
+        """(wire, axis), the node of the grid that is nearest to each, which may stand outside."""
+        nodes, tiling = self.wire_nodes.round().astype(int), self.tiling
+        return np.where(tiling.periodic, nodes, np.clip(nodes, 0, np.subtract(tiling.shape, 1)))
 
     def in_snapshot(
         self, origin: np.ndarray, offsets: np.ndarray, frame: int, lag: float, count: int
@@ -107,18 +114,15 @@ class Sensors:
         """The `count` wires nearest to a box, at each of `lags`."""
         half = (np.array(box) - 1) / 2
         offsets = self.tiling.nearest_image(self.wire_nodes[self.useful] - origin, half)
-        outside = np.linalg.norm(np.maximum(abs(offsets - half) - half, 0), axis=1)
+        # Under the 4-norm, a lattice's whole ring around the box comes before anything further.
+        outside = np.linalg.norm(np.maximum(abs(offsets - half) - half, 0), 4, axis=1)
         closeness = outside + 0.01 * np.linalg.norm(offsets - half, axis=1)
         nearest = np.lexsort((*offsets.T, closeness.round(6)))[:count]
         wires = self.useful[nearest]
         first_rows = frames * self.seen.size + len(self.wire_nodes) * np.arange(len(lags))
-        parts = [
-            Points.at(lag, offsets[nearest], self.wire_variable[wires], PROBE, first + wires)
-            for lag, first in zip(lags, first_rows, strict=True)
-        ]
-        return (
-            Points.join(parts) if parts else Points.at(0, offsets[:0], wires[:0], PROBE, wires[:0])
-        )
+        time, wire = np.indices((len(lags), len(wires))).reshape(2, -1)
+        variable, row = self.wire_variable[wires[wire]], first_rows[time] + wires[wire]
+        return Points.at(np.array(lags)[time], offsets[nearest[wire]], variable, PROBE, row)
 
     def swath(
         self, box: Sequence[int], start: np.ndarray, end: np.ndarray, sparse: bool = False

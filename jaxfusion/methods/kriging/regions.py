@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfusion.methods.kriging.drift import DriftFinder
 from jaxfusion.methods.kriging.scaling import Scaling
+from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _MOST_REGIONS = 32
@@ -17,19 +18,21 @@ _FEWEST_VALUES = 150
 
 
 def divide(
-    examples: TrainingSet, grid: Scaling, find_drift: DriftFinder, homogeneous: Sequence[int]
+    training: TrainingSet, scaling: Scaling, find_drift: DriftFinder, homogeneous: Sequence[int]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the region of each tile, and each region as a mask over the grid."""
-    tiling = examples.sensors.tiling
-    seen = np.reshape(examples.sensors.seen.any(0), tiling.shape)
-    rows = [len(origins) for origins in tiling.origins]
+    tiling = training.sensors.tiling
+    seen = np.reshape(training.sensors.seen.any(0), tiling.shape)
+    rows = tiling.rows
     variation = np.array(
         [
-            0 if axis in homogeneous or size == 1 else _variation(examples, grid, find_drift, axis)
+            0
+            if axis in homogeneous or size == 1
+            else _variation(training, scaling, find_drift, axis)
             for axis, size in enumerate(rows)
         ]
     )
-    values = examples.independent_values(seen) * examples.columns.shape[1]
+    values = training.independent_values(seen) * training.columns.shape[1]
     most = min(_MOST_REGIONS, math.ceil(math.prod(rows) / 3), values / _FEWEST_VALUES)
     counts = np.ones(len(rows), int)
     while True:
@@ -49,12 +52,22 @@ def divide(
     return np.argmin(abs(labels[:, None] - kept), 1), list(masks[kept].reshape(-1, *seen.shape))
 
 
-def _variation(examples: TrainingSet, grid: Scaling, find_drift: DriftFinder, axis: int) -> float:
+def region_weights(tiling: Tiling, regions: Sequence[int], nodes: np.ndarray) -> np.ndarray:
+    """Each region's weight (region, point) at nodes (point, axis), which changes over one tile."""
+    weights = np.ones((len(nodes), 1))
+    for axis, along in enumerate(nodes.T):
+        weights = (weights[..., None] * tiling.ramps(axis, along)[:, None]).reshape(len(nodes), -1)
+    return (weights @ np.eye(max(regions) + 1)[list(regions)]).T
+
+
+def _variation(
+    training: TrainingSet, scaling: Scaling, find_drift: DriftFinder, axis: int
+) -> float:
     """How much the scales, the rms, the mean and the drift vary along an axis."""
-    shape = examples.sensors.tiling.shape
-    rms = np.where(examples.sensors.seen, grid.rms, np.nan).reshape(-1, *shape)
-    mean = np.reshape(grid.mean, rms.shape) / (10 * np.nanmedian(rms))
-    features = np.concatenate([np.log(examples.lengths), np.log(rms) / 2, mean + 0 * rms])
+    shape = training.sensors.tiling.shape
+    rms = np.where(training.sensors.seen, scaling.rms, np.nan).reshape(-1, *shape)
+    mean = np.reshape(scaling.mean, rms.shape) / (10 * np.nanmedian(rms))
+    features = np.concatenate([np.log(training.lengths), np.log(rms) / 2, mean + 0 * rms])
     features = np.moveaxis(features, 1 + axis, 1).reshape(len(features), shape[axis], -1)
     known = np.isfinite(features)
     profiles = np.ma.array(np.nansum(features, 2), mask=~known.any(2)) / np.maximum(known.sum(2), 1)

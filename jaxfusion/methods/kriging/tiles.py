@@ -58,6 +58,11 @@ class Tiling:
     def box(self) -> tuple[int, ...]:
         return tuple(w + (size > 1) for w, size in zip(self.widths, self.shape, strict=True))
 
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The number of tiles along each axis."""
+        return tuple(map(len, self.origins))
+
     @functools.cached_property
     def corners(self) -> np.ndarray:
         """The origin of each tile, (tile, axis)."""
@@ -79,6 +84,15 @@ class Tiling:
         """Move nodes by whole periods, to lie nearest to `centre`."""
         turns = np.round((nodes - centre) / self.shape)
         return nodes - np.where(self.periodic, turns * self.shape, 0)
+
+    def ramps(self, axis: int, nodes: np.ndarray) -> np.ndarray:
+        """Weights (node, row of tiles) that sum to one, and fall linearly from a row's middle."""
+        middles = np.array(self.origins[axis]) + self.widths[axis] / 2
+        period = self.shape[axis] if self.periodic[axis] else None
+        if period:
+            middles[-1] = (self.origins[axis][-1] + self.origins[axis][0] + period) / 2
+        rows = np.eye(len(middles))
+        return np.stack([np.interp(nodes, middles, row, period=period) for row in rows], 1)
 
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """The flat nodes (tile, node) of each tile, and its share in the estimate there."""

@@ -3,7 +3,7 @@
 Weights can be reused only where a pattern repeats. So the probes are read on a clock that is
 locked to the snapshots, the flow is estimated at the knots of that clock, and intervals of about
 one length share their weights. Lost snapshots and the ends of the record are intervals like any
-other, but for the inputs that they lack. All times here are in snapshot periods.
+other, but for the inputs that they miss. All times here are in snapshot periods.
 """
 
 import dataclasses
@@ -25,6 +25,7 @@ _MOST_GROWTH = 1.6
 MOST_PATTERNS = 5
 _ALIKE = 0.025
 """Intervals whose lengths differ by at most this share of a period can use one pattern."""
+_ENOUGH_INSTANTS = 50_000
 _STEPS_BEYOND = (1, 3)
 _TAPS = np.array([1, 2, 3, 4, 6, 9])
 
@@ -79,9 +80,10 @@ class Timeline:
         gaps = np.diff(real) / usual
         parts = np.where(gaps > 1.6, np.round(gaps), 1).astype(int)
         places = np.concatenate([[0], np.cumsum(parts)])
+        ends = np.concatenate([output[[0, -1]], probes[:1], probes[-1:]])
         before, after = (
             1 + max(0, int(np.ceil(reach / usual - 1e-6)))
-            for reach in (real[0] - output[0], output[-1] - real[-1])
+            for reach in (real[0] - ends.min(), ends.max() - real[-1])
         )
         numbers = np.arange(-before, places[-1] + after + 1)
         outside = numbers - np.clip(numbers, 0, places[-1])
@@ -99,9 +101,8 @@ class Timeline:
 
     @functools.cached_property
     def step(self) -> float:
-        """The finest step that the record has: that of the probes, or else of the output."""
-        fine = self.probes if len(self.probes) else self.output
-        return typical_step(fine) if len(fine) > 1 else 1.0
+        """The probes' step, or with none the finest that knots may have."""
+        return typical_step(self.probes) if len(self.probes) else 1 / MOST_STEPS
 
     def place(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The interval of each time, and its phase there, from 0 to 1."""
@@ -127,8 +128,8 @@ class Timeline:
         outside = np.maximum(self.probes[0] - times, times - self.probes[-1])
         return (outside <= ON_TICK * self.step) & ~paused(self.probes, times, self.step)
 
-    def lacking(self, pattern: Pattern, intervals: np.ndarray) -> np.ndarray:
-        """Which of a pattern's inputs each interval lacks: (interval, snapshots then probes)."""
+    def missing(self, pattern: Pattern, intervals: np.ndarray) -> np.ndarray:
+        """Which of a pattern's inputs each interval misses: (interval, snapshots then probes)."""
         absent = self.snapshots_of(intervals) < 0
         # An outer snapshot far from where the pattern has it would mislead more than it helps.
         outer = np.diff(self.frames)[intervals + np.array([[0], [2]])]
@@ -137,9 +138,9 @@ class Timeline:
             return absent.T
         return np.vstack([absent, ~self.running(self.probe_times(pattern, intervals))]).T
 
-    def on_knots(self, patterns: list[Pattern]) -> bool:
-        """Whether every output instant is a knot, so that nothing needs interpolating."""
-        intervals, phases = self.place(self.output)
+    def on_knots(self, patterns: list[Pattern], probed: bool) -> bool:
+        """Whether the probes' samples are all knots, or with no probes the output instants."""
+        intervals, phases = self.place((self.probes if probed else self.output)[:_ENOUGH_INSTANTS])
         numbers = self.pattern_numbers(patterns)[intervals]
         indices = (p.knot_index(phases[numbers == n]) for n, p in enumerate(patterns))
         return all((abs(index - index.round()) <= ON_TICK).all() for index in indices)
@@ -148,14 +149,14 @@ class Timeline:
         """Whether patterns that were made for another record serve this one as well as its own."""
 
         def misfit(lengths: list[float]) -> float:
-            return abs(self.lengths[:, None] - lengths).min(1).max()
+            return abs(self.lengths[self._bounded, None] - lengths).min(1).max()
 
         own = [self.lengths[group].mean() for group in self._groups()]
         return misfit([pattern.length for pattern in patterns]) <= max(_ALIKE, 1.2 * misfit(own))
 
     def patterns(self, probed: bool, smooth_time: float) -> list[Pattern]:
         """Choose patterns for a flow that changes little within `smooth_time`, commonest first."""
-        step, gaps = self.step, np.diff(self.frames)
+        gaps = np.diff(self.frames)
 
         def made(group: np.ndarray, step: float) -> Pattern:
             earlier, length, later = (gaps[group + k].mean() for k in range(3))
@@ -166,13 +167,19 @@ class Timeline:
             return Pattern(*(tuple(map(float, lags)) for lags in times))
 
         groups = sorted(self._groups(), key=len, reverse=True)
-        patterns = [made(group, step) for group in groups]
-        if probed or self.on_knots(patterns):
-            return patterns
-        return [made(group, 1 / MOST_STEPS) for group in groups]
+        for count in () if probed else range(1, MOST_STEPS):
+            if self.on_knots(patterns := [made(group, 1 / count) for group in groups], probed):
+                return patterns
+        return [made(group, self.step if probed else 1 / MOST_STEPS) for group in groups]
+
+    @property
+    def _bounded(self) -> np.ndarray:
+        """The intervals from the first snapshot to the last."""
+        first, last = np.flatnonzero(self.taken >= 0)[[0, -1]]
+        return np.arange(first - 1, last - 1)
 
     def _groups(self) -> list[np.ndarray]:
-        lengths = self.lengths
+        lengths = self.lengths[self._bounded]
         distinct = np.unique(lengths.round(6))
         labels: np.ndarray
         if np.ptp(lengths) <= 2 * _ALIKE:
@@ -182,7 +189,7 @@ class Timeline:
         else:
             count = min(MOST_PATTERNS, int(np.ceil(np.ptp(lengths) / (2 * _ALIKE))))
             labels = np.digitize(lengths, np.linspace(distinct[0], distinct[-1], count + 1)[1:-1])
-        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        return [self._bounded[labels == label] for label in np.unique(labels)]
 
 
 def taps(step: float, smooth_time: float) -> tuple[float, ...]:

@@ -1,165 +1,157 @@
 """Learning each region's prior, by maximising the Gaussian likelihood of its patches."""
 
 import dataclasses
-from typing import cast
+import itertools
+from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
+import scipy.optimize
+from threadpoolctl import threadpool_limits
 
-from jaxfusion._support.errors import InputError, warn
+from jaxfusion._support.errors import warn
 from jaxfusion._support.progress import tracked
-from jaxfusion._support.pytrees import HIGHEST
-from jaxfusion.kernels import GaussianSum, Kernel
-from jaxfusion.learning import descend
-from jaxfusion.methods.kriging.patches import Patches, region_patches, stacked
-from jaxfusion.methods.kriging.prior import Prior
+from jaxfusion.kernels import GaussianSum, Kernel, Prior
+from jaxfusion.kernels.base import evaluated
+from jaxfusion.kernels.prior import NOISE_FLOOR
+from jaxfusion.methods.kriging import gram
+from jaxfusion.methods.kriging.likelihood import Loss
+from jaxfusion.methods.kriging.patches import region_patches, wires_near
 from jaxfusion.methods.kriging.training_set import TrainingSet
 
-_BLUR = 1e-3
-"""White noise added to both the data's covariance and the model's. It keeps float32 sound, and
-stops the finest scales, which hardly matter to the estimate, from ruling the fit."""
 _FIRST_STEPS, _LATER_STEPS = 150, 40
 _SMOOTHING = 0.002
 """With no probes, many kernels fit the snapshots alike. This favours the smoothest in time."""
 _FEW_VALUES = 100
 _TOLERANCE = 2e-3
-_OPTIMIZER = optax.lbfgs(memory_size=30)
+"""The norm of the loss's gradient at which learning stops."""
 
 
 def learn_priors(
-    examples: TrainingSet,
+    training: TrainingSet,
     regions: list[np.ndarray],
     motions: list[tuple[np.ndarray, float]],
     kernel: Kernel | None,
     smooth_time: float,
 ) -> list[Prior]:
-    """Return a prior for each region, given as a mask over the grid, and a drift with its memory.
+    """Learn a prior for each region.
 
     Each region starts from the nearest one that is done, so it needs few steps, and inherits what
     its own data can't tell.
+
+    Args:
+        training: the data.
+        regions: a mask over the grid for each.
+        motions: for each, what `DriftFinder` found.
+        kernel: the start, or None for a `GaussianSum` that suits the data.
+        smooth_time: the time within which the probes change little, or zero if there are none.
     """
-    variables = len(examples.sensors.seen)
-    values = examples.independent_values(np.any(regions, 0)) * examples.columns.shape[1]
+    sensors, variables = training.sensors, len(training.sensors.seen)
+    values = training.independent_values(np.any(regions, 0)) * training.columns.shape[1]
     if values < _FEW_VALUES:
         warn(
             f"the snapshots hold only some {values:.0f} independent values, which is little to "
             "learn a covariance from. The error bar may be too small: record longer if you can."
         )
-    drifts = np.array([drift for drift, _ in motions])
-    own = [
-        region_patches(examples, region, drift)
-        for region, drift in zip(regions, drifts, strict=True)
-    ]
-    patches = list(stacked(own, variables))
+    unprobed = np.array([not len(wires_near(sensors, region)) for region in regions])
+    order = list(_outwards(regions, unprobed))
+    first = order[0][0]
+    if kernel is None:
+        kernel = _first_kernel(training, regions[first], *motions[first], smooth_time)
+    lags = jax.ShapeDtypeStruct((1 + regions[0].ndim, 7), jax.dtypes.canonicalize_dtype(float))
+    jax.eval_shape(lambda lags: evaluated(kernel, lags, variables), lags)
+    log_noise = np.log(np.maximum([training.disagreement / 2] * 2, NOISE_FLOOR / 4))
+    priors = {-1: Prior(kernel, np.full(variables, -7.0), log_noise, np.zeros(regions[0].ndim))}
+
+    budgets = [_FIRST_STEPS * variables, *[_LATER_STEPS] * (len(regions) - 1)]
+    progress = iter(tracked(range(sum(budgets)), sum(budgets), "learning"))
+    with threadpool_limits(1, "blas"):  # The matrices are too small to share out.
+        for (number, parent), budget in zip(order, budgets, strict=True):
+            drift, correlation = motions[number]
+            smoothing = _SMOOTHING if unprobed[number] and correlation else 0.0
+            patches = region_patches(training, regions[number], drift)
+            loss = Loss(patches, variables, np.append(1, drift) / 4, smoothing)
+            # A neighbour's drift, or a kernel's own, may fit better than the one that was found.
+            starts = dataclasses.replace(priors[parent], drift=drift), priors[parent]
+            start = min(map(_on_host, starts), key=lambda prior: loss(prior)[0])
+            priors[number] = _learn(start, loss, budget, itertools.islice(progress, budget))
+    next(progress, None)
+    return [priors[number] for number in range(len(regions))]
+
+
+def _outwards(regions: list[np.ndarray], unprobed: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Each region with the nearest earlier one, from the most central that has probes, with -1."""
     centres = np.array([np.argwhere(region).mean(0) for region in regions])
     distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
-
-    priors: dict[int, Prior] = {}
-    unprobed = np.array([len(kinds) == 1 for kinds in own])
-    number = int(np.lexsort((distances.sum(1), unprobed))[0])
-    start = Prior.around(
-        kernel or _first_kernel(examples, regions[number], *motions[number], smooth_time),
-        examples.disagreement / 2,
-    )
-    steps = _FIRST_STEPS * variables
-    for _ in tracked(regions, len(regions), "learning"):
-        if done := list(priors):
-            waiting = [other for other in range(len(regions)) if other not in priors]
-            nearest = np.argmin(distances[np.ix_(waiting, done)])
-            number, parent = waiting[nearest // len(done)], done[nearest % len(done)]
-            start, steps = priors[parent], _LATER_STEPS
-            if kernel is None:
-                start = _with_better_drift(start, drifts[number], patches[number])
-        drift, memory = motions[number]
-        smoothing = _SMOOTHING if unprobed[number] and memory else 0.0
-        priors[number] = _learn(start, patches[number], drift, smoothing, steps)
-    return [priors[number] for number in sorted(priors)]
-
-
-def _with_better_drift(start: Prior, drift: np.ndarray, patches: Patches) -> Prior:
-    """A neighbour's default kernel, with its own drift or this region's, whichever fits better."""
-    kernel = dataclasses.replace(cast(GaussianSum, start.kernel), drift=drift)
-    moved = dataclasses.replace(start, kernel=kernel)
-    return min((start, moved), key=lambda prior: float(negative_log_likelihood(prior, patches)))
+    done = [int(np.lexsort((distances.sum(1), unprobed))[0])]
+    yield done[0], -1
+    while waiting := [number for number in range(len(regions)) if number not in done]:
+        row, column = divmod(int(np.argmin(distances[np.ix_(waiting, done)])), len(done))
+        yield waiting[row], done[column]
+        done.append(waiting[row])
 
 
 def _first_kernel(
-    examples: TrainingSet, region: np.ndarray, drift: np.ndarray, memory: float, smooth_time: float
+    training: TrainingSet,
+    region: np.ndarray,
+    drift: np.ndarray,
+    correlation: float,
+    smooth_time: float,
 ) -> GaussianSum:
-    lengths = np.nanmedian(examples.lengths[:, region], 1)
-    if memory:
-        lengths[0] = np.clip(2 * (1 - memory), 1e-3, 2) ** -0.5
+    lengths = np.nanmedian(training.lengths[:, region], 1)
+    if correlation:
+        lengths[0] = np.clip(2 * (1 - correlation), 1e-3, 2) ** -0.5
     if smooth_time and abs(drift).max() < 3:
         lengths[0] = min(lengths[0], 5 * smooth_time)
-    return GaussianSum.initial(lengths, drift, len(examples.sensors.seen))
+    return GaussianSum.initial(lengths, variables=len(training.sensors.seen))
 
 
-def _learn(
-    start: Prior, patches: Patches, drift: np.ndarray, smoothing: float, steps: int
-) -> Prior:
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start)
-    found = descend(
-        _loss,
-        start,
-        (patches, start, drift, smoothing),
-        _OPTIMIZER,
-        max_steps=steps,
-        tolerance=_TOLERANCE,
+def _on_host(prior: Prior) -> Prior:
+    """With NumPy leaves in JAX's precision, so that every prior of a kind shares a compilation."""
+    return jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(float)), prior)
+
+
+def _learn(start: Prior, loss: Loss, steps: int, progress: Iterator[int]) -> Prior:
+    """Minimise the loss with L-BFGS, near the start. Each step takes one item of `progress`."""
+    leaves, structure = jax.tree.flatten(start)
+    origin, edges = gram.flattened(start), np.cumsum([leaf.size for leaf in leaves])[:-1]
+    stiffness = 0.1 / loss.values
+    best: dict[str, np.ndarray | float] = {"loss": np.inf}
+
+    def prior_at(point: np.ndarray) -> Prior:
+        parts = zip(np.split(point, edges), leaves, strict=True)
+        return structure.unflatten([x.astype(leaf.dtype).reshape(leaf.shape) for x, leaf in parts])
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            value, gradient = loss(prior_at(point))
+        if not np.isfinite(value + gradient.sum()):
+            if np.isinf(best["loss"]):
+                raise gram.invalid(start, _fault(start, loss, value))
+            return float(best["loss"]) + 1, np.zeros(len(point))  # The line search turns back.
+        value += stiffness * np.square(point - origin).sum() / 2
+        gradient += stiffness * (point - origin)
+        if value < best["loss"]:
+            best.update(loss=value, point=point.copy(), gradient=gradient)
+        return value, gradient
+
+    def after_step(_: np.ndarray) -> None:
+        next(progress, None)
+        if np.linalg.norm(best["gradient"]) <= _TOLERANCE:
+            raise StopIteration
+
+    options = {"maxiter": steps, "maxcor": 30, "maxls": 10, "ftol": 0, "gtol": 0}
+    scipy.optimize.minimize(
+        objective, origin, method="L-BFGS-B", jac=True, callback=after_step, options=options
     )
-    if not np.isfinite(found.loss):
-        raise InputError(
-            "the kriging fit failed, as the kernel gives NaN or is not positive definite. "
-            "Check the kernel and its starting values, or use the method 'diagonal'."
-        )
-    return found.params
+    list(progress)
+    return prior_at(np.asarray(best["point"]))
 
 
-def _loss(prior: Prior, data: tuple[Patches, Prior, jax.Array, jax.Array]) -> jax.Array:
-    patches, start, drift, smoothing = data
-    moved = optax.tree.norm(optax.tree.sub(prior, start), squared=True)
-    along_flow = prior(jnp.outer(jnp.append(1.0, drift), jnp.array([0, 0.25]))).trace()
-    change = jnp.log(_BLUR + jnp.maximum(along_flow[0] - along_flow[1], 0))
-    return (
-        negative_log_likelihood(prior, patches) + 0.05 * moved / patches.values + smoothing * change
-    )
-
-
-@jax.jit
-def negative_log_likelihood(prior: Prior, patches: Patches) -> jax.Array:
-    """The negative log-likelihood of a value, on average and but for a constant."""
-    real = jnp.asarray(patches.real)
-    covariances = jnp.where(
-        real[:, :, None] & real[:, None], prior(jnp.asarray(patches.lags)).ravel()[patches.entry], 0
-    )
-    unit = jnp.eye(real.shape[1])
-    noise = jnp.where(real, prior.noise.ravel()[patches.noise] + _BLUR, 1)
-    misfits = _misfit(
-        covariances + unit * noise[:, None], patches.moments + _BLUR * unit * real[:, None]
-    )
-    return (patches.weights * misfits / jnp.maximum(real.sum(1), 1)).sum() / 2
-
-
-@jax.custom_vjp
-def _misfit(covariances: jax.Array, moments: jax.Array) -> jax.Array:
-    """log det K + tr(K⁻¹ S), whose gradient K⁻¹ − K⁻¹ S K⁻¹ is cheaper than autodiff's."""
-    return _misfit_and_gradient(covariances, moments)[0]
-
-
-def _misfit_and_gradient(covariances: jax.Array, moments: jax.Array) -> tuple[jax.Array, jax.Array]:
-    factor = jax.lax.linalg.cholesky(covariances, symmetrize_input=False)
-    unit = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
-    whiten = jax.lax.linalg.triangular_solve(factor, unit, left_side=True, lower=True)
-
-    def product(*matrices: jax.Array) -> jax.Array:
-        return jnp.einsum("pij,pjk,pkl->pil", *matrices, precision=HIGHEST)
-
-    whitened = product(whiten, moments, whiten.mT)
-    value = 2 * jnp.log(factor.diagonal(0, 1, 2)).sum(1) + whitened.trace(0, 1, 2)
-    return value, product(whiten.mT, unit - whitened, whiten)
-
-
-_misfit.defvjp(
-    _misfit_and_gradient, lambda gradient, weight: (weight[:, None, None] * gradient, None)
-)
+def _fault(prior: Prior, loss: Loss, value: float) -> str:
+    """Why a loss or its gradient is not finite."""
+    if not np.isfinite(gram.values_at(prior, loss.lags)).all():
+        return "gives NaN or infinite values"
+    if np.isfinite(value):
+        return "has a gradient of NaN, as a square root has at a lag of zero"
+    return "is not positive definite"

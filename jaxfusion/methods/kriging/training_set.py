@@ -23,12 +23,12 @@ _scaled = jax.jit(Scaling.remove)
 
 
 def read_wires(
-    measured: Measurements, rig: Rig, wires: Scaling, ticks: np.ndarray, times: np.ndarray
+    measured: Measurements, rig: Rig, wires: Scaling, sampled: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
-    """The wires' scaled fluctuations (*times.shape, wire), where `ticks` is the probes' clock."""
+    """The wires' scaled fluctuations (*times.shape, wire), where `sampled` is the probes' clock."""
     series = [np.empty((times.size, 0), np.float32)]
     for name in sorted(rig.probed):
-        series.append(at_times(measured.probes[name], ticks, times.ravel())[:, rig.wires[name]])
+        series.append(at_times(measured.probes[name], sampled, times.ravel())[:, rig.wires[name]])
         refuse_nan("kriging", series[-1], f"probes of {name!r}")
     values = np.asarray(_scaled(wires, np.hstack(series)))
     return values.reshape(*times.shape, values.shape[1])
@@ -36,11 +36,13 @@ def read_wires(
 
 def smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Timeline) -> float:
     """The time within which the probes change by about a quarter of their rms, noise aside."""
-    ticks, step = timeline.probes, timeline.step
+    sampled, step = timeline.probes, timeline.step
     lags = np.unique(np.round(1.3 ** np.arange(50))).astype(int)
-    lags = lags[lags <= max(1, min(len(ticks) // 2, 1 / step))]
-    starts = np.unique(np.linspace(0, len(ticks) - 1 - lags[-1], 200).astype(int))
-    values = read_wires(measured, rig, wires, ticks, ticks[starts + np.append(0, lags)[:, None]])
+    lags = lags[lags <= max(1, min(len(sampled) // 2, 1 / step))]
+    starts = np.unique(np.linspace(0, len(sampled) - 1 - lags[-1], 200).astype(int))
+    values = read_wires(
+        measured, rig, wires, sampled, sampled[starts + np.append(0, lags)[:, None]]
+    )
     change = np.median(np.square(values[1:] - values[0]).mean(1), 1)
     return step * lags[change - change[0] < 0.06][-1]
 
@@ -69,7 +71,7 @@ class TrainingSet:
     ) -> "TrainingSet":
         pattern = dataclasses.replace(pattern, probes=pattern.knots if rig.probed else ())
         every = np.arange(len(timeline.starts))
-        whole = every[~np.delete(timeline.lacking(pattern, every), [0, 3], 1).any(1)]
+        whole = every[~np.delete(timeline.missing(pattern, every), [0, 3], 1).any(1)]
         if len(whole) < 2:
             raise InputError(
                 f"too few snapshots: the probes ran through {len(whole)} of the intervals between "

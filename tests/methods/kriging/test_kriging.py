@@ -177,7 +177,7 @@ def test_equals_the_optax_minimum_of_the_cost_with_its_kernel_as_the_prior(x64, 
     matrix = prior(jnp.asarray((points[:, :, None] - points[:, None]).reshape(2, -1))).reshape(
         35, 35
     )
-    mean, rms = model.grid.mean[0], model.grid.rms[0]
+    mean, rms = model.snapshot_scaling.mean[0], model.snapshot_scaling.rms[0]
     scaled = ((truth.values["u"] - mean) / rms).ravel()
     numbers = np.arange(35).reshape(7, 5)
     terms = [jf.Term(np.zeros(35), Dense(matrix))]

@@ -3,23 +3,24 @@ import math
 import numpy as np
 import pytest
 
-from jaxfusion.methods.kriging.applying import Intervals, at_knots
+from jaxfusion.methods.kriging.applying import at_knots
+from jaxfusion.methods.kriging.planning import Intervals
 from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.timing import Pattern
-from jaxfusion.methods.kriging.weights import Table
+from jaxfusion.methods.kriging.weights import Weights
 
 
 def joined(tiling, levels, deviations=1.0):
     """The field that results if each tile estimates one level at all its nodes."""
     count, size = len(tiling.corners), math.prod(tiling.shape)
-    table = Table(
+    table = Weights(
         rows=np.zeros((count, 1), int),
         kind=np.arange(count),
         weights=np.multiply.outer(levels, np.ones((len(tiling.offsets), 1))),
-        fills=(),
+        imputation=(),
         deviations=np.ones((1, 1, 1, size)) * deviations,
         pattern=Pattern((0.0,), (0.0,), ()),
-        lacks=(),
+        missing=(),
         sizes=(1,),
     )
     once = Intervals(np.zeros((1, 1), int), None, ())

@@ -1,6 +1,5 @@
-"""Covariance kernels over space and time, for the method `kriging`."""
+"""Kriging's default kernel."""
 
-import abc
 import itertools
 
 import jax
@@ -9,26 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfusion._support.pytrees import HIGHEST, Array, pytree
-
-__all__ = ["GaussianSum", "Kernel"]
-
-
-class Kernel(abc.ABC):
-    """A stationary covariance of the fluctuations, each divided by its local rms.
-
-    A subclass is a `jaxfusion.pytree`. Kriging learns all its leaves, region by region, so every
-    real value must give a positive semi-definite kernel: hold lengths as logarithms. White noise
-    is added to it, and learned too.
-    """
-
-    @abc.abstractmethod
-    def __call__(self, lags: jax.Array) -> jax.Array:
-        """Return the covariance of z(p + lag) with z(p), for `lags` of shape (1 + axes, count).
-
-        The first row is time, in snapshot periods. The others are the space axes, in nodes. The
-        result is (variables, variables, count), with the variables in alphabetical order, or
-        (count,) for variables that are alike and independent.
-        """
+from jaxfusion.kernels.base import Kernel
 
 
 @pytree(tag="jaxfusion.GaussianSum")
@@ -43,7 +23,8 @@ class GaussianSum(Kernel):
         cov(z_c, z_d) = φ Σ_f [(a_c − b_c · s)(a_d + b_d · s) + b_c · b_d]
 
     Attributes:
-        drift: the nodes that the flow crosses in a period. It is fixed, and `tilt` corrects it.
+        drift: (axes,), the nodes that the flow crosses in a period. It is not learned, and `tilt`
+            corrects it.
         log_lengths: (Gaussian, 1 + axes), along time and each axis.
         tilt: (Gaussian, 1 + axes, 1 + axes), of which the part below the diagonal is used.
         log_amplitudes: (Gaussian,).
@@ -60,7 +41,17 @@ class GaussianSum(Kernel):
     def initial(
         cls, lengths: ArrayLike, drift: ArrayLike = 0.0, variables: int = 1, gaussians: int = 6
     ) -> "GaussianSum":
-        """A start for learning: scales spread around `lengths`, in periods and then in nodes."""
+        """Build a start for learning, whose Gaussians have scales spread around `lengths`.
+
+        Args:
+            lengths: (1 + axes,), in snapshot periods and then in nodes.
+            drift: (axes,), or one number for all.
+            variables: how many it couples.
+            gaussians: how many it sums.
+
+        Returns:
+            A kernel of about unit variance.
+        """
         lengths = np.asarray(lengths, float)
         size = len(lengths)
         scales = np.geomspace(0.3, 6, gaussians)

@@ -1,0 +1,59 @@
+"""The Matérn kernels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.kernels.base import Kernel
+
+_POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
+
+
+@pytree(tag="jaxfusion.Matern")
+class Matern(Kernel):
+    """The Matérn kernel of smoothness ν (Rasmussen and Williams 2006, section 4.2.1).
+
+    With s = √(2ν) |lag / lengths|, it is the variance times exp(−s) for ν = ½, (1 + s) exp(−s) for
+    ν = 3/2, and (1 + s + s²/3) exp(−s) for ν = 5/2.
+
+    Attributes:
+        log_lengths: (1 + axes,), along time and each axis.
+        log_variance: a scalar.
+        smoothness: ν, which is 0.5, 1.5 or 2.5. It is not learned.
+    """
+
+    log_lengths: Array
+    log_variance: Array | float = 0.0
+    smoothness: float = static(default=1.5)
+
+    @classmethod
+    def initial(
+        cls, lengths: ArrayLike, variance: float = 1.0, smoothness: float = 1.5
+    ) -> "Matern":
+        """Build one from plain values.
+
+        Args:
+            lengths: (1 + axes,), in snapshot periods and then in nodes.
+            variance: the covariance at no lag.
+            smoothness: 0.5, 1.5 or 2.5.
+
+        Returns:
+            The kernel, as a start for learning or to use as it is.
+        """
+        if not (np.append(lengths, variance) > 0).all():
+            raise InputError("a Matern kernel needs positive lengths and a positive variance.")
+        return cls(np.log(np.asarray(lengths, float)), np.log(np.asarray(variance)), smoothness)
+
+    def __call__(self, lags: jax.Array) -> jax.Array:
+        if self.smoothness not in _POLYNOMIALS:
+            raise InputError(
+                f"the kernel Matern has no smoothness {self.smoothness}. Use 0.5, 1.5 or 2.5."
+            )
+        squares = jnp.square(lags.T * jnp.exp(-jnp.asarray(self.log_lengths))).sum(1)
+        apart = squares > 0  # The root has no derivative at zero.
+        s = jnp.where(apart, jnp.sqrt(2 * self.smoothness * jnp.where(apart, squares, 1)), 0)
+        polynomial = jnp.polyval(jnp.array(_POLYNOMIALS[self.smoothness]), s)
+        return polynomial * jnp.exp(self.log_variance - s)

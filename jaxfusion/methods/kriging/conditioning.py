@@ -1,0 +1,172 @@
+"""Conditioning one tile's Gaussian process on its inputs, on the host in float64.
+
+With inputs d of covariance K, and outputs of covariance C with them, the posterior mean is C K⁻¹ d.
+Conditioning on some inputs, and then on what is new in the others, gives the same mean. So does
+replacing a missing input by its own posterior mean, after which the same weights serve.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jaxfusion.kernels import Prior
+from jaxfusion.methods.kriging import gram
+from jaxfusion.methods.kriging.neighbourhoods import Neighbourhoods
+from jaxfusion.methods.kriging.neighbours import Points
+
+_KINDS_AT_ONCE = 4
+
+
+class FirstStage(NamedTuple):
+    """The posterior given the first stage's inputs.
+
+    Attributes:
+        precision: (input, input), K⁻¹.
+        weights: (output, input).
+        variance: (output,), when no input is missing.
+        imputation: for each mask, the weights (missing input, other input).
+        doubts: for each mask, the covariance of the error in those estimates.
+    """
+
+    precision: np.ndarray
+    weights: np.ndarray
+    variance: np.ndarray
+    imputation: list[np.ndarray]
+    doubts: list[np.ndarray]
+
+    def variances(self, masks: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The outputs' variances with all the inputs, and then without those of each mask."""
+        pairs = zip(masks, self.doubts, strict=True)
+        extra = [_variance(self.weights[:, mask], doubt) for mask, doubt in pairs]
+        return [self.variance + more for more in (0, *extra)]
+
+
+class SecondStage(NamedTuple):
+    """The matrices of an `Update` for one kind, and what `FirstStage.variances` becomes."""
+
+    forecast: np.ndarray
+    gain: np.ndarray
+    imputation: list[np.ndarray]
+    variances: list[np.ndarray]
+
+
+def first_stage(
+    prior: Prior, tiles: Neighbourhoods, tile: int, masks: Sequence[np.ndarray]
+) -> FirstStage:
+    """Condition a tile on its first inputs. Each mask (input,) marks some that may be missing."""
+    inputs = tiles.inputs[tile][: tiles.first]
+    precision = _inverse(prior, gram.of_readings(prior, inputs))
+    cross = _cross(prior, tiles, tile, inputs)
+    weights = cross @ precision
+    variance = _output_variance(prior, tiles, tile) - _rowwise(weights, cross)
+    masks = [mask[: tiles.first] for mask in masks]
+    doubts = [_inverse(prior, precision[mask][:, mask]) for mask in masks]
+    pairs = zip(masks, doubts, strict=True)
+    imputation = [-doubt @ precision[mask][:, ~mask] for mask, doubt in pairs]
+    return FirstStage(precision, weights, variance, imputation, doubts)
+
+
+def second_stages(
+    prior: Prior,
+    tiles: Neighbourhoods,
+    members: np.ndarray,
+    masks: Sequence[np.ndarray],
+    first: FirstStage,
+) -> Iterator[SecondStage]:
+    """Condition on the remaining inputs of each of some tiles that share their first stage."""
+    snapshots = tiles.inputs[members[0]][: tiles.first]
+    for start in range(0, len(members), _KINDS_AT_ONCE):
+        # The kinds of a lattice have most of their probes in common.
+        own = [tiles.inputs[tile][tiles.first :] for tile in members[start:][:_KINDS_AT_ONCE]]
+        probes = Points.join(own)
+        keys = np.column_stack([probes.places, probes.variable])
+        _, distinct, index = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+        with_snapshots = gram.between(prior, probes[distinct], snapshots)
+        forecasts = with_snapshots @ first.precision
+        crosses = _cross(prior, tiles, members[0], probes[distinct]).T
+        crosses = crosses - with_snapshots @ first.weights.T
+        for points, rows in zip(own, index.reshape(len(own), -1), strict=True):
+            forecast, cross = forecasts[rows], crosses[rows].T
+            innovation = gram.of_readings(prior, points) - forecast @ with_snapshots[rows].T
+            gain = cross @ _inverse(prior, innovation)
+            variance = first.variance - _rowwise(gain, cross)
+            stage = SecondStage(forecast, gain, [], [variance])
+            for mask, doubt in zip(masks, first.doubts, strict=True):
+                imputation, more = _without(prior, mask, doubt, first.weights, stage, innovation)
+                stage.imputation.append(imputation)
+                stage.variances.append(variance + more)
+            yield stage
+
+
+def _without(
+    prior: Prior,
+    mask: np.ndarray,
+    doubt: np.ndarray,
+    weights: np.ndarray,
+    stage: SecondStage,
+    innovation: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the probes correct the estimates of missing inputs, and the variance that those add."""
+    early, late = np.split(mask, [weights.shape[1]])
+    reach = stage.forecast[:, early]
+    # The errors of the missing snapshots' estimates and of all the probes' forecasts.
+    spread = reach @ doubt
+    joint = np.block([[doubt, spread.T], [spread, innovation + spread @ reach.T]])
+    unknown = np.append(np.ones(len(doubt), bool), late)
+    cross = joint[unknown][:, ~unknown]
+    imputation = cross @ _inverse(prior, joint[~unknown][:, ~unknown])
+    on_missing = np.hstack([weights[:, early] - stage.gain @ reach, stage.gain[:, late]])
+    return imputation, _variance(on_missing, joint[unknown][:, unknown] - imputation @ cross.T)
+
+
+def _filter(prior: Prior, tiles: Neighbourhoods, tile: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the probes' filter at one instant, and the covariances that they come from."""
+    near = gram.between(prior, tiles.outputs[:: len(tiles.pattern.knots)], tiles.tapped[tile])
+    return near @ _inverse(prior, gram.of_readings(prior, tiles.tapped[tile])), near
+
+
+def _output_variance(prior: Prior, tiles: Neighbourhoods, tile: int) -> np.ndarray:
+    """The prior variance of the outputs. With a filter, they are what it leaves of the flow."""
+    at_no_lag = gram.values_at(prior, np.zeros((tiles.outputs.places.shape[1], 1)))[..., 0]
+    variance = at_no_lag.diagonal().astype(float)[tiles.outputs.variable]
+    if tiles.tapped and tiles.pattern.snapshots:
+        variance -= np.repeat(_rowwise(*_filter(prior, tiles, tile)), len(tiles.pattern.knots))
+    return variance
+
+
+def _cross(prior: Prior, tiles: Neighbourhoods, tile: int, inputs: Points) -> np.ndarray:
+    """The prior covariance (output, input)."""
+    cross, knots = gram.between(prior, tiles.outputs, inputs), tiles.pattern.knots
+    if tiles.tapped and tiles.pattern.snapshots:
+        tapped, (weights, _) = tiles.tapped[tile], _filter(prior, tiles, tile)
+        for number, knot in enumerate(knots):
+            later = tapped.places + knot * np.eye(tapped.places.shape[1])[0]
+            moved = dataclasses.replace(tapped, places=later)
+            cross[number :: len(knots)] -= weights @ gram.between(prior, moved, inputs)
+    return cross
+
+
+def _rowwise(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("oi,oi->o", left, right)
+
+
+def _variance(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return _rowwise(weights @ covariance, weights)
+
+
+def _inverse(prior: Prior, matrix: np.ndarray) -> np.ndarray:
+    """Invert a covariance, with as little more noise as the rounding of its entries calls for."""
+    if not matrix.size:
+        return matrix
+    for jitter in (0, 3e-5, 3e-4, 3e-3):
+        noisier = matrix + np.diag(jitter * np.maximum(matrix.diagonal(), 1)) if jitter else matrix
+        factor, failed = scipy.linalg.lapack.dpotrf(noisier.T)
+        if not failed:
+            upper = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0]
+            inverse = upper + upper.T
+            inverse[np.diag_indices(len(inverse))] /= 2
+            return inverse
+    raise gram.invalid(prior)

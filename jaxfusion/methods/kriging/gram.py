@@ -1,0 +1,134 @@
+"""A prior's covariance matrices, on the host, from a table of the distinct lags.
+
+The kernel is always called on one number of lags, so that it is compiled once for all records.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxfusion._support.errors import InputError
+from jaxfusion.kernels import Prior
+from jaxfusion.kernels.base import name_of
+from jaxfusion.kernels.prior import NOISE_FLOOR
+from jaxfusion.methods.kriging.neighbours import Points
+
+_CHUNK = 4096
+
+
+def values_at(prior: Prior, lags: np.ndarray) -> np.ndarray:
+    """The flow's covariance (variable, variable, count) at lags (1 + axes, count)."""
+    parts = [_values(prior, chunk) for chunk in _chunks(lags)]
+    return np.concatenate(parts, -1)[..., : lags.shape[1]]
+
+
+def pulled_back(prior: Prior, lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The gradient of Σ weights · `values_at(prior, lags)` in the `flattened` prior."""
+    pairs = zip(_chunks(lags), _chunks(weights), strict=True)
+    return np.sum([flattened(part) for part in [_gradient(prior, *pair) for pair in pairs]], 0)
+
+
+def flattened(tree: object) -> np.ndarray:
+    """All the leaves of a pytree, as one vector in float64."""
+    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+
+
+def noise_of(prior: Prior) -> np.ndarray:
+    """`Prior.noise`, with nothing to compile."""
+    return NOISE_FLOOR + np.exp(np.asarray(prior.log_noise, float))
+
+
+def between(prior: Prior, rows: Points, columns: Points) -> np.ndarray:
+    """The covariance matrix of the flow at two sets of points, in float64. Padding gives zeros."""
+    lags, entries = lag_table(rows, columns, len(prior.log_nugget))
+    values = values_at(prior, lags).astype(float)
+    if not np.isfinite(values).all():
+        raise invalid(prior, "gives NaN or infinite values")
+    matrix = values.take(entries, mode="wrap")
+    matrix[rows.row < 0], matrix[:, columns.row < 0] = 0, 0
+    return matrix
+
+
+def of_readings(prior: Prior, points: Points) -> np.ndarray:
+    """The covariance matrix of what the sensors read. Padding is white noise of unit variance."""
+    matrix = between(prior, points, points)
+    noise = noise_of(prior)[points.sensor, points.variable]
+    matrix[np.diag_indices(len(points))] += np.where(points.row < 0, 1, noise)
+    return matrix
+
+
+def invalid(prior: Prior, fault: str = "is not positive definite") -> InputError:
+    """The error for a kernel that is no covariance."""
+    return InputError(
+        f"the kernel {name_of(prior.kernel)} {fault}. Make it a covariance for all real values of "
+        "its leaves, and check its starting values, or use the method 'diagonal'."
+    )
+
+
+def lag_table(rows: Points, columns: Points, variables: int) -> tuple[np.ndarray, np.ndarray]:
+    """Find the distinct lags between two sets of points.
+
+    Returns:
+        The lags (1 + axes, count), and where each entry (row, column) of the covariance matrix is
+        among the flattened values (variable, variable, count) at those lags.
+    """
+    lags, index = _differences(rows.places, columns.places)
+    if variables > 1:
+        index += (rows.variable * variables * len(lags))[:, None]
+        index += columns.variable * len(lags)
+    return lags.T, index
+
+
+def _differences(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct differences (count, k) between two sets of points, and that of each pair.
+
+    They are found for the first coordinate, then for the distinct remainders, and then combined.
+    """
+    (a, row), (b, column) = (np.unique(x[:, 0], return_inverse=True) for x in (ours, theirs))
+    steps, step = np.unique(np.subtract.outer(a, b).round(9), return_inverse=True)
+    step = step.reshape(len(a), len(b))
+    if ours.shape[1] == 1:
+        return steps[:, None], step[row].take(column, 1)
+    (a, our_site), (b, their_site) = _distinct(ours[:, 1:]), _distinct(theirs[:, 1:])
+    rests, rest = _differences(a, b)
+    keys = (step * len(rests)).take(column, 1)[row]
+    keys += rest.take(their_site, 1)[our_site]
+    size = len(steps) * len(rests)
+    if size > 8 * keys.size:
+        used, index = np.unique(keys, return_inverse=True)
+    else:  # Marking them is faster than sorting them.
+        marked = np.zeros(size, bool)
+        marked[keys] = True
+        used, index = np.flatnonzero(marked), (np.cumsum(marked) - 1).take(keys, mode="wrap")
+    first, others = np.divmod(used, len(rests))
+    return np.column_stack([steps[first], rests[others]]), index.reshape(keys.shape)
+
+
+def _distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `np.unique` gives for rows, many times sooner."""
+    order = np.lexsort(places.T)
+    new = np.append(True, np.diff(places[order], axis=0).any(1))
+    return places[order[new]], (np.cumsum(new) - 1)[np.argsort(order)]
+
+
+def _chunks(values: np.ndarray) -> Iterator[np.ndarray]:
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    for start in range(0, values.shape[-1], _CHUNK):
+        part, chunk = (
+            values[..., start : start + _CHUNK],
+            np.zeros((*values.shape[:-1], _CHUNK), dtype),
+        )
+        chunk[..., : part.shape[-1]] = part
+        yield chunk
+
+
+@jax.jit
+def _values(prior: Prior, lags: jax.Array) -> jax.Array:
+    with jax.default_matmul_precision("highest"):
+        return prior(lags)
+
+
+@jax.jit
+def _gradient(prior: Prior, lags: jax.Array, weights: jax.Array) -> Prior:
+    return jax.vjp(lambda prior: _values(prior, lags), prior)[1](weights)[0]

@@ -1,0 +1,131 @@
+"""The even, absolute clock on which a realisation draws from the prior."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from jaxfusion._support.pytrees import Array, pytree, storable
+from jaxfusion.data.axes import ON_TICK
+from jaxfusion.kernels import Prior
+from jaxfusion.methods.contract import Setup
+from jaxfusion.methods.kriging import gram
+from jaxfusion.methods.kriging.timing import MOST_STEPS
+from jaxfusion.operators.axiswise import Stencil
+
+_LEAST_REACH, _MOST_REACH = 8, 96
+_LEAST_KEPT = 88
+_FRACTIONS = 2**16
+"""A sensor's noise is keyed by its time, in units of a tick over this."""
+
+
+@pytree
+class Reading:
+    """How each chunk of a draw gives some instants.
+
+    Attributes:
+        rows: (chunk, k), the instants that each gives, or one out of range.
+        stencil: (chunk, k, tap), which reads them from the chunk's ticks.
+    """
+
+    rows: Array
+    stencil: Stencil
+
+
+@storable("jaxfusion.TimeLattice")
+@dataclasses.dataclass(frozen=True)
+class TimeLattice:
+    """Ticks at `origin + n · step · period`, each with its own white noise.
+
+    Attributes:
+        origin: a time on the record's own clock.
+        step: in snapshot periods.
+        reach: the ticks on each side whose noise enters the draw at a tick.
+    """
+
+    origin: float = 0.0
+    step: float = 1 / MOST_STEPS
+    reach: int = 3 * MOST_STEPS
+
+    @classmethod
+    def of(
+        cls, priors: Sequence[Prior], setup: Setup, step: float, smooth_time: float
+    ) -> "TimeLattice":
+        """Tick with the probes' `step`, or with a multiple of it if they hardly change in that."""
+        step *= max(1, math.floor(min(smooth_time / 2, 1 / MOST_STEPS) / step + 1e-6))
+        # What is slower than two periods is pinned by the snapshots, unless nothing is faster.
+        reach = max(2.0, 14 * float(np.median([_steady_time(prior) for prior in priors])))
+        origin = (setup.clocks.probes if setup.rig.probed else setup.clocks.snapshots)[0]
+        return cls(
+            float(origin), step, int(np.clip(round(reach / step), _LEAST_REACH, _MOST_REACH))
+        )
+
+    @property
+    def length(self) -> int:
+        """The ticks of noise in a chunk."""
+        return scipy.fft.next_fast_len(2 * self.reach + max(2 * self.reach, _LEAST_KEPT), real=True)
+
+    @property
+    def kept(self) -> int:
+        """The ticks that a chunk gives."""
+        return self.length - 2 * self.reach
+
+    def ticks(self, times: np.ndarray, period: float) -> np.ndarray:
+        """Times as numbers of ticks, which are whole for those that are nearly so."""
+        ticks = (times - self.origin) / (self.step * period)
+        return np.where(abs(ticks - ticks.round()) <= ON_TICK, ticks.round(), ticks)
+
+    def labels(self, times: np.ndarray, period: float) -> np.ndarray:
+        """A label (time, 2) for each time, by which to key noise."""
+        ticks = (times - self.origin) / (self.step * period)
+        return words((ticks * _FRACTIONS).round())
+
+    def chunks(self, *wanted: np.ndarray) -> tuple[np.ndarray, list[Reading]]:
+        """Cover some lists of ticks with chunks. A tick of NaN is not wanted.
+
+        Returns:
+            The first tick that each chunk gives, and how to read each list.
+        """
+        known = [np.flatnonzero(np.isfinite(ticks)) for ticks in wanted]
+        every = np.concatenate([ticks[rows] for ticks, rows in zip(wanted, known, strict=True)])
+        taps = np.arange(1) if (every == every.round()).all() else np.arange(-1, 3)
+        needed, firsts = np.unique(np.floor(every)) + taps[0], []
+        while len(needed):
+            firsts.append(needed[0])
+            needed = needed[np.searchsorted(needed, needed[0] + self.kept - len(taps), "right") :]
+
+        def reading(ticks: np.ndarray, rows: np.ndarray) -> Reading:
+            floor = np.floor(ticks[rows])
+            chunk = np.searchsorted(firsts, floor + taps[0], "right") - 1
+            order = np.argsort(chunk, kind="stable")
+            rows, floor, chunk = rows[order], floor[order], chunk[order]
+            slot = np.arange(len(rows)) - np.searchsorted(chunk, chunk)
+            shape = len(firsts), -(-(slot.max(initial=0) + 1) // 16) * 16
+            padded = np.full(shape, len(ticks))
+            columns, weights = np.zeros((*shape, len(taps)), int), np.zeros((*shape, len(taps)))
+            padded[chunk, slot] = rows
+            columns[chunk, slot] = (floor - np.array(firsts)[chunk])[:, None] + taps
+            weights[chunk, slot] = _lagrange(taps, ticks[rows] - floor)
+            return Reading(padded, Stencil(columns, weights))
+
+        return np.array(firsts), list(map(reading, wanted, known))
+
+
+def words(numbers: np.ndarray) -> np.ndarray:
+    """Whole numbers as two words (..., 2) of 32 bits each, which JAX can hold."""
+    whole = numbers.astype(np.int64)
+    return np.stack([whole >> 32, whole], -1).astype(np.uint32)
+
+
+def _lagrange(taps: np.ndarray, at: np.ndarray) -> np.ndarray:
+    powers = np.vander(at, len(taps), increasing=True)
+    return powers @ np.linalg.inv(np.vander(taps, increasing=True))
+
+
+def _steady_time(prior: Prior) -> float:
+    """The time in which an eddy, followed along its drift, changes by a quarter of the rms."""
+    times = np.geomspace(1e-3, 4, 80)
+    along_flow = np.trace(gram.values_at(prior, np.outer(np.append(1, prior.drift), times)))
+    return times[np.argmin(np.append(along_flow[1:] > 0.97 * along_flow[0], False))]
