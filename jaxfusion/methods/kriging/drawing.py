@@ -78,8 +78,7 @@ class PriorDraw:
         filters = [_filter(prior, tuple(sizes.values()), cut, lattice) for prior in model.priors]
 
         def noise(sensor: int, points: np.ndarray, variable: np.ndarray) -> jax.Array:
-            rows = [tiling.ramps(axis, along).argmax(1) for axis, along in enumerate(points.T)]
-            return _noise(model.priors, labels[*rows], sensor, variable)
+            return _noise(model.priors, labels.ravel()[tiling.nearest(points)], sensor, variable)
 
         grid = np.indices(rig.shape).reshape(len(domain), -1).T
         return cls(

@@ -77,6 +77,12 @@ class KrigingModel(Model):
             for prior in self.priors
         )
 
+    @property
+    def prior_numbers(self) -> np.ndarray:
+        """(*space), which of the `priors` holds at each node."""
+        nodes = np.indices(self.tiling.shape).reshape(len(self.tiling.shape), -1).T
+        return np.array(self.regions)[self.tiling.nearest(nodes)].reshape(self.tiling.shape)
+
     def learned(self) -> Self:
         return dataclasses.replace(self, tables=(), filter=None, solved_for=None)
 

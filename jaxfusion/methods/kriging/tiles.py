@@ -94,6 +94,11 @@ class Tiling:
         rows = np.eye(len(middles))
         return np.stack([np.interp(nodes, middles, row, period=period) for row in rows], 1)
 
+    def nearest(self, nodes: np.ndarray) -> np.ndarray:
+        """The tile whose middle is nearest to each node (point, axis), even off the grid."""
+        rows = [self.ramps(axis, along).argmax(1) for axis, along in enumerate(nodes.T)]
+        return np.ravel_multi_index(rows, self.rows)
+
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """The flat nodes (tile, node) of each tile, and its share in the estimate there."""
         nodes = self.corners[:, None] + self.offsets
