@@ -29,6 +29,7 @@ from .data.measurements import ImputationVariance as ImputationVariance
 from .data.measurements import Measurements as Measurements
 from .data.samples import sample_path as sample_path
 from .data.subsampling import subsample as subsample
+from .io.exports import export as export
 from .io.files import load as load
 from .io.files import save as save
 from .lab.importing import read_lab_files as read_lab_files

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from jaxfusion._support import interrupts
+from jaxfusion._support import history, interrupts
 from jaxfusion._support.errors import FusionWarning, InputError
 
 _COMMANDS = {
@@ -23,6 +23,7 @@ _COMMANDS = {
     "score": "score",
     "validate": "validate",
     "plot": "plot",
+    "export": "export",
     "info": "info",
     "check": "check",
 }
@@ -41,7 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     with interrupts.exiting_on_interrupt() if arguments is None else contextlib.nullcontext():
         try:
-            return _run(_parser().parse_args(arguments))
+            with history.running_command(arguments):
+                return _run(_parser().parse_args(arguments))
         except (InputError, OSError) as error:
             print(f"jaxfusion: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1

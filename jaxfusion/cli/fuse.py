@@ -13,10 +13,10 @@ from jaxfusion.cli.cluster import add_cluster, join_cluster
 from jaxfusion.cli.options import (
     add_clean,
     add_homogeneous,
+    add_instants,
     add_method,
     add_overwrite,
     add_skip,
-    interval,
     whole_number,
 )
 
@@ -45,15 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="N instants a snapshot, in place of the probes' times",
     )
-    output.add_argument(
-        "--window",
-        type=interval,
-        metavar="FIRST:LAST",
-        help="only the instants between two times; either may be left out",
-    )
-    output.add_argument(
-        "--every", type=whole_number, default=1, metavar="N", help="only every Nth instant"
-    )
+    add_instants(output)
     output.add_argument(
         "--sample",
         type=int,

@@ -61,6 +61,27 @@ def add_skip(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_instants(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--window",
+        type=interval,
+        metavar="FIRST:LAST",
+        help="only the instants between two times; either may be left out",
+    )
+    parser.add_argument(
+        "--every", type=whole_number, default=1, metavar="N", help="only every Nth instant"
+    )
+
+
+def add_velocity(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--velocity",
+        type=lambda text: text.split(","),
+        metavar="U,V,W",
+        help="the variables along x, y and z, if their names do not tell; any may be left empty",
+    )
+
+
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 

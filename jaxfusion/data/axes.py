@@ -164,3 +164,18 @@ def subdivided(times: np.ndarray, ratio: int) -> np.ndarray:
     """An even clock from the first of `times` to the last, with `ratio` ticks to their step."""
     steps = round(np.ptp(times) / typical_step(times)) if len(times) > 1 else 0
     return np.linspace(times[0], times[-1], steps * ratio + 1)
+
+
+def instants_within(times: np.ndarray, window: tuple[float, float] | None, every: int = 1) -> range:
+    """Every so many of the instants from a window's first time to its last."""
+    if not isinstance(every, int | np.integer) or every < 1:
+        raise InputError(f"every is {every!r}. Give a whole number from 1 up.")
+    first, last = window or (-np.inf, np.inf)
+    slack = ON_TICK * typical_step(times) if len(times) > 1 else 0.0
+    inside = np.flatnonzero((times >= first - slack) & (times <= last + slack))
+    if not len(inside):
+        raise InputError(
+            f"no instant lies in the window from {first:.12g} to {last:.12g}. "
+            f"Choose one within {times[0]:.12g} to {times[-1]:.12g}."
+        )
+    return range(inside[0], inside[-1] + 1, every)

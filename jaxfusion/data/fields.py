@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxfusion._support.errors import InputError, naming
 from jaxfusion._support.pytrees import ByValue, pytree, static
+from jaxfusion.data import conventions as cf
 from jaxfusion.data.axes import Axis, as_axes, as_coordinates, check_name
 from jaxfusion.data.blocks import LazyRecord, Record
 
@@ -93,23 +94,20 @@ class Reconstruction:
         return dict(self._labels.attributes)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return the dataset that xarray would read from this reconstruction's file."""
+        """Return the variables and their error bars "NAME_std", with a file's CF attributes."""
         import xarray
 
-        def described(units: str | None, **more: Any) -> dict[str, Any]:
-            return {key: value for key, value in {"units": units, **more}.items() if value}
-
-        dims = ("t", *(axis.name for axis in self.axes))
-        variables = {
-            name + suffix: (dims, np.asarray(values), described(self.units.get(name)))
-            for suffix, part in (("", self.mean), ("_std", self.std))
-            for name, values in part.items()
+        dims, variables = ("t", *(axis.name for axis in self.axes)), {}
+        arrays = self.mean | {f"{name}_std": values for name, values in self.std.items()}
+        for name in self.mean:
+            parts = cf.estimate_attributes(name, self.units, name in self.std, self.attributes)
+            variables |= {key: (dims, np.asarray(arrays[key]), parts[key]) for key in parts}
+        coordinates = {"t": ("t", self.times, cf.time_attributes(self.units))} | {
+            axis.name: (axis.name, axis.coordinates, cf.axis_attributes(axis)) for axis in self.axes
         }
-        coordinates = {"t": ("t", self.times, described(self.units.get("t")))} | {
-            axis.name: (axis.name, axis.coordinates, described(axis.units, period=axis.period))
-            for axis in self.axes
-        }
-        return xarray.Dataset(variables, coordinates, self.attributes)
+        return xarray.Dataset(
+            variables, coordinates, {"Conventions": cf.CONVENTIONS, **self.attributes}
+        )
 
 
 def as_field(flow: Field | Reconstruction) -> Field:

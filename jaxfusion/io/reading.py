@@ -27,7 +27,10 @@ def read_flow(file: h5py.File, lazy: bool) -> Field | Reconstruction:
         return Field(values, times, axes, units, file.filename)
     std = {name: values.pop(f"{name}_std") for name in list(values) if f"{name}_std" in values}
     attributes = {
-        key: text(value) for key, value in file.attrs.items() if not key.startswith("jaxfusion")
+        key: text(value)
+        for key, value in file.attrs.items()
+        # These describe the file. Two files of one reconstruction must load as equal pytrees.
+        if not key.startswith("jaxfusion") and key not in ("Conventions", "history")
     }
     units = {name: unit for name, unit in units.items() if name in (*values, "t")}
     return Reconstruction(values, std, Labels(checked.times, axes, units, attributes))
@@ -118,7 +121,7 @@ def _read_grid(
         raise InputError(f"{group.name} holds no variable over time and space. {_LAYOUT}")
     rank = max(dataset.ndim for dataset in variables.values())
     named = {
-        name: _dimensions(group, dataset)
+        name: dimensions_of(group, dataset)
         for name, dataset in variables.items()
         if dataset.ndim == rank
     }
@@ -178,7 +181,7 @@ def _dimension_names(dataset: h5py.Dataset) -> list[str]:
     ]
 
 
-def _dimensions(group: h5py.Group, dataset: h5py.Dataset) -> list[str]:
+def dimensions_of(group: h5py.Group, dataset: h5py.Dataset) -> list[str]:
     """Name a dataset's dimensions. Without scales, time is first and lengths tell the rest."""
     names = _dimension_names(dataset)
     if all(names):

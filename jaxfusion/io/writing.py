@@ -1,4 +1,4 @@
-"""Writing field, measurements and reconstruction files, which NetCDF-4 readers open too."""
+"""Writing field, measurements and reconstruction files, as NetCDF-4 by the CF conventions."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxfusion._support.errors import InputError
+from jaxfusion._support.history import command
+from jaxfusion.data import conventions as cf
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.blocks import Record, walk
 from jaxfusion.data.fields import Field, Labels, Reconstruction
@@ -18,7 +20,7 @@ _COPY_BYTES = 4 * 2**20
 
 
 def write_field(path: PathLike, field: Field) -> None:
-    with create_file(path, "field") as file:
+    with _create(path, "field") as file:
         _write_variables(
             file, field.values, _grid(file, field.times, field.axes, field.units), field.units
         )
@@ -26,7 +28,7 @@ def write_field(path: PathLike, field: Field) -> None:
 
 def write_measurements(path: PathLike, measured: Measurements) -> None:
     units = measured.units
-    with create_file(path, "measurements") as file:
+    with _create(path, "measurements") as file:
         group = file.create_group("snapshots", track_order=True)
         scales = _grid(group, measured.snapshot_times, measured.axes, units)
         _write_variables(group, measured.snapshots, scales, units)
@@ -41,20 +43,21 @@ def write_measurements(path: PathLike, measured: Measurements) -> None:
 
 
 def _write_probes(group: h5py.Group, measured: Measurements) -> None:
-    clock = _scale(group, "t", measured.probe_times, measured.units.get("t", ""))
+    clock = _scale(group, "t", measured.probe_times, cf.time_attributes(measured.units))
     if not measured.probe_count:
         return
     if taken := {"probe", "probe_name"} & {*measured.probes, *measured.positions}:
         raise InputError(f"the file's layout reserves the name {taken.pop()!r}. Use another.")
     probe = _numbered(group, "probe", measured.probe_count, measured.probe_names)
     for axis in measured.axes:
-        positions = _variable(group, axis.name, [probe], np.float64, axis.units)
+        attributes = cf.described(f"position of the probe along {axis.name}", axis.units)
+        positions = _variable(group, axis.name, [probe], np.float64, attributes)
         positions[:] = measured.positions[axis.name]
     _write_variables(group, measured.probes, [clock, probe], measured.units)
 
 
 def _write_signals(group: h5py.Group, measured: Measurements) -> None:
-    clock = _scale(group, "t", measured.signal_times, measured.units.get("t", ""))
+    clock = _scale(group, "t", measured.signal_times, cf.time_attributes(measured.units))
     for name in sorted(measured.signals):  # A name that clashes then comes after the dimension.
         record, names = measured.signals[name], measured.signal_names.get(name, ())
         channel = _numbered(group, f"{name}_channel", record.shape[1], names)
@@ -63,9 +66,10 @@ def _write_signals(group: h5py.Group, measured: Measurements) -> None:
 
 def _numbered(group: h5py.Group, dimension: str, count: int, names: Sequence[str]) -> h5py.Dataset:
     """A dimension that counts sensors, with their names beside it."""
-    scale = _scale(group, dimension, np.arange(count), "")
+    scale = _scale(group, dimension, np.arange(count), cf.described("number of the sensor"))
     if names:
-        _variable(group, f"{dimension}_name", [scale], h5py.string_dtype(), "")[:] = names
+        attributes = cf.described("name of the sensor")
+        _variable(group, f"{dimension}_name", [scale], h5py.string_dtype(), attributes)[:] = names
     return scale
 
 
@@ -89,12 +93,18 @@ def create_reconstruction(
     path: PathLike, labels: Labels, variables: Sequence[str], std: bool, dtype: DTypeLike
 ) -> h5py.File:
     """Return an open reconstruction file, whose variables are still to be filled."""
-    file = create_file(path, "reconstruction", labels.attributes)
+    file = _create(path, "reconstruction", labels.attributes)
     scales = _grid(file, labels.times, labels.axes, labels.units)
     for name in variables:
-        for suffix in ("", "_std") if std else ("",):
-            _variable(file, name + suffix, scales, dtype, labels.units.get(name, ""))
+        parts = cf.estimate_attributes(name, labels.units, std, labels.attributes)
+        for dataset, attributes in parts.items():
+            _variable(file, dataset, scales, dtype, attributes)
     return file
+
+
+def _create(path: PathLike, kind: str, attributes: Mapping[str, str] | None = None) -> h5py.File:
+    stamps = {"Conventions": cf.CONVENTIONS, "history": command()}
+    return create_file(path, kind, {**(attributes or {}), **stamps})
 
 
 def as_datasets(mean: Mapping[str, Record], std: Mapping[str, Record]) -> dict[str, Record]:
@@ -105,24 +115,27 @@ def as_datasets(mean: Mapping[str, Record], std: Mapping[str, Record]) -> dict[s
 def _grid(
     group: h5py.Group, times: np.ndarray, axes: Sequence[Axis], units: Mapping[str, str]
 ) -> list[h5py.Dataset]:
-    scales = [_scale(group, "t", times, units.get("t", ""))]
-    for axis in axes:
-        scales.append(_scale(group, axis.name, axis.coordinates, axis.units))
-        if axis.period is not None:
-            scales[-1].attrs["period"] = axis.period
-    return scales
+    return [
+        _scale(group, "t", times, cf.time_attributes(units)),
+        *(_scale(group, axis.name, axis.coordinates, cf.axis_attributes(axis)) for axis in axes),
+    ]
 
 
-def _scale(group: h5py.Group, name: str, values: np.ndarray, units: str) -> h5py.Dataset:
+def _scale(
+    group: h5py.Group, name: str, values: np.ndarray, attributes: cf.Attributes
+) -> h5py.Dataset:
     scale = group.create_dataset(name, data=values)
     scale.make_scale(name)
-    if units:
-        scale.attrs["units"] = units
+    scale.attrs.update(attributes)
     return scale
 
 
 def _variable(
-    group: h5py.Group, name: str, scales: Sequence[h5py.Dataset], dtype: DTypeLike, units: str
+    group: h5py.Group,
+    name: str,
+    scales: Sequence[h5py.Dataset],
+    dtype: DTypeLike,
+    attributes: cf.Attributes,
 ) -> h5py.Dataset:
     if name in group:
         raise InputError(f"two arrays would both be written as {name!r}. Rename the variable.")
@@ -132,8 +145,7 @@ def _variable(
     dataset = group.create_dataset(name, tuple(map(len, scales)), dtype, dcpl=placed)
     for dimension, scale in zip(dataset.dims, scales, strict=True):
         dimension.attach_scale(scale)
-    if units:
-        dataset.attrs["units"] = units
+    dataset.attrs.update(attributes)
     return dataset
 
 
@@ -144,7 +156,8 @@ def _write_variables(
     units: Mapping[str, str],
 ) -> None:
     for name, record in records.items():
-        _copy(record, _variable(group, name, scales, record.dtype, units.get(name, "")))
+        attributes = cf.described(cf.quantity(name), units.get(name))
+        _copy(record, _variable(group, name, scales, record.dtype, attributes))
 
 
 def _copy(record: Record, dataset: h5py.Dataset) -> None:

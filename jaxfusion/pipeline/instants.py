@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.data.axes import ON_TICK, as_coordinates, typical_step
+from jaxfusion.data.axes import as_coordinates, instants_within, typical_step
 from jaxfusion.data.blocks import with_halo
 from jaxfusion.data.geometry import Clocks, bracket
 from jaxfusion.data.measurements import Measurements
@@ -45,15 +45,8 @@ class Instants:
     def clocks(self, measured: Measurements) -> Clocks:
         """The record's clocks, with the chosen instants as their output."""
         whole = Clocks.of_record(measured, self.times)
-        times, (first, last) = whole.output, self.window
-        slack = ON_TICK * typical_step(times) if len(times) > 1 else 0.0
-        chosen = times[(times >= first - slack) & (times <= last + slack)][:: self.every]
-        if not len(chosen):
-            raise InputError(
-                f"no instant lies in the window from {first:.12g} to {last:.12g}. "
-                f"Choose one within {times[0]:.12g} to {times[-1]:.12g}."
-            )
-        return whole if len(chosen) == len(times) else Clocks.of_record(measured, chosen)
+        chosen = whole.output[instants_within(whole.output, self.window, self.every)]
+        return whole if len(chosen) == len(whole.output) else Clocks.of_record(measured, chosen)
 
 
 def excerpt(measured: Measurements, times: np.ndarray, needs: Needs) -> Measurements:

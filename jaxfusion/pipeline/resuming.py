@@ -14,6 +14,7 @@ from jaxfusion.io.files import load
 from jaxfusion.io.models import write_model
 from jaxfusion.io.partial_output import PartialOutput
 from jaxfusion.io.slabs import Slabs
+from jaxfusion.io.sources import note_measurements
 from jaxfusion.io.writing import create_reconstruction
 from jaxfusion.methods.base import Model
 from jaxfusion.pipeline.fingerprint import fingerprint
@@ -133,4 +134,5 @@ class Run:
 
 
 def _lay_out(path: Path, job: Job) -> None:
-    create_reconstruction(path, job.labels, job.variables, job.std, job.dtype).close()
+    with create_reconstruction(path, job.labels, job.variables, job.std, job.dtype) as file:
+        note_measurements(file, path, job.measured.source)

@@ -1,0 +1,51 @@
+"""Which axes and variables lie along x, y and z, for pictures and exports that show a vector."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import Axis
+
+_COMPONENT = re.compile(r"(?P<letter>[uvw])|(?:[uv]|vel|velocity)[ _]?(?P<axis>[xyz])", re.I)
+
+
+def axis_directions(axes: Sequence[Axis]) -> list[int]:
+    """Return 0, 1 or 2 for each axis: by its name if all are x, y or z, or else from the last.
+
+    >>> axis_directions([Axis("y", [0]), Axis("z", [0])])
+    [1, 2]
+    >>> axis_directions([Axis("row", [0]), Axis("column", [0])])
+    [1, 0]
+    """
+    names = [axis.name.lower() for axis in axes]
+    if len(set(names) & set("xyz")) == len(names):
+        return ["xyz".index(name) for name in names]
+    return list(range(len(axes)))[::-1]
+
+
+def component_direction(name: str) -> int | None:
+    """Return 0, 1 or 2 for a name such as "u", "Vy" or "u_z", and None for any other."""
+    if not (found := _COMPONENT.fullmatch(name)):
+        return None
+    return "uvwxyz".index((found["letter"] or found["axis"]).lower()) % 3
+
+
+def velocity_components(
+    variables: Iterable[str], named: Sequence[str] | None = None
+) -> dict[int, str]:
+    """Return the variable that holds the velocity along each direction that has one.
+
+    Args:
+        variables: the names to choose from.
+        named: the user's choice along x, y and z, where "" skips one. By default, names decide.
+    """
+    variables = list(variables)
+    if named is None:
+        directions = {component_direction(name): name for name in reversed(variables)}
+        return {k: directions[k] for k in range(3) if k in directions}
+    if isinstance(named, str) or len(named) > 3 or not set(named) <= {"", *variables}:
+        raise InputError(
+            f"the velocity is given as {named!r}. "
+            f"List its components along x, y and z, from the variables {variables}."
+        )
+    return {direction: name for direction, name in enumerate(named) if name}
