@@ -6,6 +6,7 @@ Help must not wait for JAX, so such a module imports the rest of the package ins
 import argparse
 import contextlib
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -40,6 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Returns:
         The exit status: 0, or 2 for bad input, 130 after Ctrl-C, and 1 for any other failure.
     """
+    _escape_what_cannot_be_encoded()
     with interrupts.exiting_on_interrupt() if arguments is None else contextlib.nullcontext():
         try:
             with history.running_command(arguments):
@@ -50,6 +52,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("jaxfusion: interrupted", file=sys.stderr)
             return interrupts.STATUS
+
+
+def _escape_what_cannot_be_encoded() -> None:
+    """Windows redirects output in a code page such as cp1252, which lacks most letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _run(options: argparse.Namespace) -> int:

@@ -13,6 +13,7 @@ from jaxfusion._support.pytrees import ByValue, pytree, static
 from jaxfusion.data import conventions as cf
 from jaxfusion.data.axes import Axis, as_axes, as_coordinates, check_name
 from jaxfusion.data.blocks import LazyRecord, Record
+from jaxfusion.data.packing import values_of
 
 if TYPE_CHECKING:
     import xarray
@@ -161,9 +162,16 @@ def _in_order(array: Any, wanted: list[str], what: str) -> Any:
 def as_record(array: Any, what: str) -> Record:
     if isinstance(array, LazyRecord) or (isinstance(array, jax.Array) and array.dtype.kind == "f"):
         return array
+    if isinstance(array, list | tuple) and any(np.ndim(part) for part in array[:1]):
+        parts = [as_record(part, what) for part in array]  # NumPy would drop their masks.
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{what} is a list of arrays of several shapes. Give them one shape.")
+        return np.asarray(parts)
     values = np.asanyarray(array)
     if values.dtype.kind not in "fiu":
         raise InputError(f"{what} holds {values.dtype}. Give real numbers.")
+    if hasattr(array, "coords"):
+        return values_of(array, float_type(values.dtype))
     return np.asarray(np.ma.filled(values.astype(float_type(values.dtype), copy=False), np.nan))
 
 

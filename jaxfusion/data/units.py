@@ -1,7 +1,12 @@
 """Converting between units of time, of length and of speed."""
 
+import datetime
 import re
 import unicodedata
+
+import numpy as np
+
+from jaxfusion._support.errors import InputError
 
 _SECONDS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
@@ -22,6 +27,10 @@ _METRES = {
     **dict.fromkeys(["ft", "feet"], 0.3048),
 }
 _SPEED = re.compile(r"(\w+?)(?: ?/ ?| per )(\w+)|(\w+?)[ .*·⋅]*(s|sec|h)(?:\^|\*\*)?\{?[-−]1\}?")
+_DATE = re.compile(
+    r"(\d{1,4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r" *(?:Z|UTC|GMT)? *(?:([-+]?)(\d\d?):?(\d\d)?)?"
+)
 
 
 def in_si(units: str) -> tuple[str, float] | None:
@@ -53,6 +62,39 @@ def factor(source: str, target: str) -> float | None:
         return 1.0
     ours, theirs = in_si(source), in_si(target)
     return ours[1] / theirs[1] if ours and theirs and ours[0] == theirs[0] else None
+
+
+def on_clock(times: np.ndarray, source: str, target: str) -> np.ndarray:
+    """Convert times. Their units may count from a date, as in "seconds since 2024-05-01"."""
+    (own_step, _, own_date), (step, _, date) = (x.partition(" since ") for x in (source, target))
+    if (gain := factor(own_step, step)) is None:
+        raise InputError(
+            f"one clock is in {source!r}, but the snapshots use {target!r}. Convert one of them."
+        )
+    if not own_date or not date or own_date == date:
+        return times * gain
+    seconds = seconds_since_1970(own_date) - seconds_since_1970(date)
+    return times * gain + seconds * (factor("s", step) or 1.0)
+
+
+def seconds_since_1970(date: str) -> float:
+    """Read the date in units such as "s since 1970-1-1 0:0:0" (CF conventions, section 4.4).
+
+    >>> seconds_since_1970("1970-1-2 0:00:1.5 -6:00")
+    108001.5
+    """
+    parts = _DATE.fullmatch(date.strip())
+    try:
+        year, month, day = map(int, parts.groups()[:3] if parts else ())
+        days = (datetime.date(year, month, day) - datetime.date(1970, 1, 1)).days
+    except ValueError:
+        raise InputError(
+            f"cannot read the date {date!r}. Write it as 2024-05-01 12:00:00."
+        ) from None
+    assert parts
+    hours, minutes, seconds, sign, zone_hours, zone_minutes = parts.groups("0")[3:]
+    east = (60 * int(zone_hours) + int(zone_minutes)) * (-1 if sign == "-" else 1)
+    return 86400 * days + 3600 * int(hours) + 60 * (int(minutes) - east) + float(seconds)
 
 
 def _normal(units: str) -> str:

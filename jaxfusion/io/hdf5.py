@@ -1,5 +1,6 @@
 """Opening HDF5 files, and reading datasets by the CF conventions."""
 
+import errno
 import math
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -9,10 +10,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxfusion._support.errors import InputError
+from jaxfusion._support.errors import InputError, naming
 from jaxfusion.data.blocks import LazyRecord
 from jaxfusion.data.fields import float_type
-from jaxfusion.io.atomic import PathLike
+from jaxfusion.data.packing import ATTRIBUTES, DEFAULT_FILLS, unpacked
+from jaxfusion.io.atomic import PathLike, failure_cause
 from jaxfusion.io.guarded import GuardedFile
 
 FORMAT_VERSION = 2
@@ -20,6 +22,18 @@ MOST_COORDINATES = 2**31
 """The longest clock or axis that a file may declare."""
 MOST_NODES = 2**28
 """The largest instant that a file may declare."""
+_LUSTRE_NO_LOCKS = 524
+"""Linux's own ENOTSUPP, which Python has no name for."""
+
+
+def open_hdf5(path: PathLike) -> h5py.File:
+    """Open any HDF5 file to read, even on a file system that has no locks."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, _LUSTRE_NO_LOCKS):
+            raise
+        return h5py.File(path, "r", locking=False)
 
 
 def open_file(path: PathLike) -> h5py.File:
@@ -27,12 +41,16 @@ def open_file(path: PathLike) -> h5py.File:
         what = "this is a folder" if Path(path).is_dir() else "no such file"
         raise InputError(f"{path}: {what}. Check the path.")
     try:
-        file = h5py.File(path, "r")
+        file = open_hdf5(path)
     except (PermissionError, BlockingIOError):
         raise InputError(
             f"{path}: cannot open it. Check its rights, and that no program is writing it."
         ) from None
-    except OSError:
+    except OSError as error:
+        if error.errno:
+            raise InputError(
+                f"{path}: cannot read it ({failure_cause(error)}). Check its file system."
+            ) from None
         if h5py.is_hdf5(path):
             raise InputError(f"{path}: the file is cut off or damaged. Copy it again.") from None
         raise InputError(
@@ -80,20 +98,10 @@ def number(dataset: h5py.Dataset, attribute: str) -> float | None:
         raise InputError(f"{attribute} of {dataset.name} is not one number. Correct it.") from None
 
 
-def unpack(dataset: h5py.Dataset, stored: np.ndarray, dtype: Any, gain: float = 1.0) -> np.ndarray:
-    """Apply `_FillValue`, `missing_value`, `scale_factor` and `add_offset`, then a gain."""
-    fills = [dataset.attrs[key] for key in ("_FillValue", "missing_value") if key in dataset.attrs]
-    fills = [fill for fill in np.hstack([[], *fills]) if not np.isnan(fill)]
-    missing = np.isin(stored, np.array(fills).astype(stored.dtype)) if fills else None
-    values = stored.astype(dtype, copy=False)
-    scale, offset = number(dataset, "scale_factor"), number(dataset, "add_offset")
-    if scale is not None or gain != 1:
-        values *= gain * (1.0 if scale is None else scale)
-    if offset:
-        values += gain * offset
-    if missing is not None:
-        values[missing] = np.nan
-    return values
+def is_netcdf(dataset: h5py.Dataset) -> bool:
+    """Whether netCDF's default fill means "missing" in a dataset."""
+    default = DEFAULT_FILLS.get(dataset.dtype.str[1:])
+    return "_NCProperties" in dataset.file.attrs or bool(default and dataset.fillvalue == default)
 
 
 def read_coordinates(dataset: h5py.Dataset) -> np.ndarray:
@@ -103,7 +111,8 @@ def read_coordinates(dataset: h5py.Dataset) -> np.ndarray:
             f"{dataset.name} declares {dataset.size} values in {stored} bytes. "
             "The file is damaged or unfinished: write it again."
         )
-    return unpack(dataset, dataset[()], np.float64)
+    with naming(dataset.name):
+        return unpacked(dataset[()], dataset.attrs, np.float64, is_netcdf(dataset))
 
 
 def lazy_record(dataset: h5py.Dataset, order: Sequence[int], gain: float = 1.0) -> LazyRecord:
@@ -115,7 +124,7 @@ def lazy_record(dataset: h5py.Dataset, order: Sequence[int], gain: float = 1.0) 
             f"of {MOST_NODES}. Check the file, or crop the field."
         )
     dtype = float_type(dataset.dtype)
-    filename = dataset.file.filename
+    filename, attrs, netcdf = dataset.file.filename, _packing_of(dataset), is_netcdf(dataset)
 
     def read(run: slice) -> np.ndarray:
         try:
@@ -124,9 +133,15 @@ def lazy_record(dataset: h5py.Dataset, order: Sequence[int], gain: float = 1.0) 
             raise InputError(
                 f"{filename}: {dataset.name} is cut off or damaged. Copy the file again."
             ) from None
-        return unpack(dataset, stored, dtype, gain).transpose(order)
+        with naming(f"{filename}: {dataset.name}"):
+            return unpacked(stored, attrs, dtype, netcdf, gain).transpose(order)
 
     return LazyRecord(read, shape, dtype, _origin(dataset, gain))
+
+
+def _packing_of(dataset: h5py.Dataset) -> dict[str, Any]:
+    """The attributes that each read needs, which HDF5 is slow to look up."""
+    return {key: dataset.attrs[key] for key in ATTRIBUTES if key in dataset.attrs}
 
 
 def _origin(dataset: h5py.Dataset, gain: float) -> str:

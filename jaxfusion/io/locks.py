@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO
 
 if sys.platform == "win32":
@@ -21,6 +22,20 @@ def try_lock(file: IO[bytes]) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     return True
+
+
+def remove_and_close(file: IO[bytes], path: Path) -> None:
+    """Remove a lock's file in such a way that no other process can be holding it.
+
+    POSIX removes it while the lock is still held. Windows removes no file that is open, here or
+    anywhere else, so there it is closed first.
+    """
+    with contextlib.suppress(OSError):
+        try:
+            with file:
+                path.unlink()
+        except PermissionError:
+            path.unlink()
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from typing import IO
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.interrupts import removed_if_interrupted
 from jaxfusion.io.atomic import PathLike, check_output, failure_cause, whole_file, write_failure
-from jaxfusion.io.locks import try_lock
+from jaxfusion.io.locks import remove_and_close, try_lock
 
 
 class PartialOutput:
@@ -39,13 +39,13 @@ class PartialOutput:
 
     def key(self) -> str:
         """What the partial output is of, or "" if there is none."""
-        return self._key.read_text(errors="replace") if self._key.exists() else ""
+        return self._key.read_text("utf-8", errors="replace") if self._key.exists() else ""
 
     def restart(self, key: str) -> None:
         self._remove()
         self._restarted = True
         with self.adding(self._key) as growing:
-            growing.write_text(key)
+            growing.write_text(key, "utf-8", "backslashreplace")
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -59,8 +59,7 @@ class PartialOutput:
                 self._remove()
             raise
         finally:
-            with lock, contextlib.suppress(OSError):
-                self._lock.unlink()
+            remove_and_close(lock, self._lock)
 
     @contextlib.contextmanager
     def resumable(self) -> Iterator[None]:

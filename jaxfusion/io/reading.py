@@ -8,12 +8,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxfusion._support.errors import InputError
+from jaxfusion._support.errors import InputError, naming
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.blocks import Record, walk
 from jaxfusion.data.fields import Field, Labels, Reconstruction
 from jaxfusion.data.measurements import ImputationVariance, Measurements
-from jaxfusion.data.units import factor
+from jaxfusion.data.units import factor, on_clock
 from jaxfusion.io.hdf5 import lazy_record, number, read_coordinates, text
 
 _LAYOUT = "See docs/files.md for the layout, or convert the file with `jaxfusion import`."
@@ -212,7 +212,7 @@ def _units(dataset: h5py.Dataset) -> str:
 
 
 def _gain(dataset: h5py.Dataset, target: str) -> float:
-    gain = factor(_units(dataset).partition(" since ")[0], target.partition(" since ")[0])
+    gain = factor(_units(dataset), target)
     if gain is None:
         raise InputError(
             f"{dataset.name} is in {_units(dataset)!r}, but the snapshots use {target!r}. "
@@ -222,18 +222,8 @@ def _gain(dataset: h5py.Dataset, target: str) -> float:
 
 
 def _on_clock(dataset: h5py.Dataset, units: str) -> np.ndarray:
-    """Times in the given units, which may count from a date as in "seconds since 2024-05-01"."""
-    times = read_coordinates(dataset) * _gain(dataset, units)
-    (step, _, target), source = units.partition(" since "), _units(dataset).partition(" since ")[2]
-    if not source or not target or source == target:
-        return times
-    try:
-        seconds = (np.datetime64(source) - np.datetime64(target)) / np.timedelta64(1, "s")
-    except ValueError:
-        raise InputError(
-            f"cannot compare the dates {source!r} and {target!r}. Count both clocks from one date."
-        ) from None
-    return times + seconds * (factor("s", step) or 1.0)
+    with naming(dataset.name):
+        return on_clock(read_coordinates(dataset), _units(dataset), units)
 
 
 def _loaded(records: Mapping[str, Record], lazy: bool) -> dict[str, Record]:

@@ -11,9 +11,9 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-import h5py
 import numpy as np
 
+from jaxfusion.io.hdf5 import open_hdf5
 from jaxfusion.io.locks import range_locked
 from jaxfusion.io.paging import evicting
 
@@ -32,7 +32,7 @@ class Slabs:
 
     @classmethod
     def of(cls, path: Path) -> "Slabs":
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             fields = {name: dataset for name, dataset in file.items() if dataset.ndim > 1}
             return cls(
                 path, {n: (d.id.get_offset(), d.nbytes // len(d)) for n, d in fields.items()}

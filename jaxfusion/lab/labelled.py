@@ -6,23 +6,29 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.data.axes import Axis
-from jaxfusion.data.fields import Field
+from jaxfusion.data.fields import Field, as_record
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.data.units import factor
+from jaxfusion.data.units import factor, on_clock
+from jaxfusion.io.hdf5 import text
 
 
-def from_xarray(snapshots: Any, probes: Any = None) -> Any:
-    """Make a `Field` from a Dataset or a DataArray, or `Measurements` from two of them.
+def from_xarray(snapshots: Any, probes: Any = None, signals: Any = None) -> Any:
+    """Make a `Field` from a Dataset or a DataArray, or `Measurements` from several of them.
 
     Dimensions are matched by name, in any order, and keep their names. Time is "t" or "time", in
     numbers or in dates, which become seconds from the first sample. The attributes `units` and
-    `period` are kept, and the probes are converted to the snapshots' units.
+    `period` are kept, and the probes are converted to the snapshots' units. Values are unpacked and
+    masked by the CF conventions, if xarray has not done so.
 
     Args:
         snapshots: variables over time and one to three space axes with coordinates. A DataTree
-            with the groups "snapshots" and "probes" stands for both arguments.
+            with the groups "snapshots", "probes" and "signals" stands for all three arguments.
         probes: variables over time and one more dimension, along which lie coordinates with the
             names of the space axes, and optionally the probes' names.
+        signals: variables over time, each with at most one more dimension, of its channels.
+
+    Returns:
+        A `Field` if there are snapshots alone, and otherwise `Measurements`.
 
     >>> import xarray
     >>> u = xarray.DataArray(np.zeros((2, 3)), {"y": [0, 1], "time": [0, 0.1, 0.2]}, name="u")
@@ -31,7 +37,11 @@ def from_xarray(snapshots: Any, probes: Any = None) -> Any:
     """
     groups = getattr(snapshots, "children", {})
     if "snapshots" in groups:
-        snapshots, probes = groups["snapshots"], groups.get("probes")
+        snapshots = groups["snapshots"]
+        probes, signals = (
+            groups[name] if name in groups and groups[name].data_vars else given
+            for name, given in (("probes", probes), ("signals", signals))
+        )
     grid = _as_dataset(snapshots, "snapshots")
     variables = _over_time(grid, "snapshots")
     space = [name for name in next(iter(variables.values())).dims if name != "t"]
@@ -39,38 +49,67 @@ def from_xarray(snapshots: Any, probes: Any = None) -> Any:
     values = {name: _ordered(array, space) for name, array in variables.items()}
     units = {name: _units(array) for name, array in variables.items() if _units(array)}
     rake = None if probes is None else _as_dataset(probes, "probes")
-    origin = (grid if rake is None else rake)["t"].values[0]
+    taps = None if signals is None else _as_dataset(signals, "signals")
+    sensors = [dataset for dataset in (rake, taps) if dataset is not None]
+    if len({dataset["t"].dtype.kind == "M" for dataset in (grid, *sensors)}) > 1:
+        raise InputError("one instrument's times are dates, and another's not. Convert one.")
+    origin = (*sensors, grid)[0]["t"].values[0]
     times, clock = _times(grid["t"], origin)
     units |= {"t": clock} if clock else {}
-    if rake is None:
-        return (
-            Measurements(values, times, axes, units=units)
-            if "snapshots" in groups
-            else Field(values, times, axes, units)
-        )
-    if (grid["t"].dtype.kind == "M") != (rake["t"].dtype.kind == "M"):
-        raise InputError("one instrument's times are dates, and the other's not. Convert one.")
+    if not sensors and "snapshots" not in groups:
+        return Field(values, times, axes, units)
+
+    def ticks(dataset: Any) -> np.ndarray:
+        own, own_clock = _times(dataset["t"], origin)
+        return on_clock(own, own_clock, clock)
+
+    parts: dict[str, Any] = {}
+    if rake is not None:
+        parts |= _probes(rake, axes, units) | {"probe_times": ticks(rake)}
+    if taps is not None:
+        series = {str(name): array for name, array in taps.data_vars.items() if "t" in array.dims}
+        if not series:
+            raise InputError("no variable of the signals varies in time. Check their dimensions.")
+        units = {name: _units(array) for name, array in series.items() if _units(array)} | units
+        parts |= {
+            "signals": {name: _columns(array) for name, array in series.items()},
+            "signal_names": {name: _labels(taps, array) for name, array in series.items()},
+            "signal_times": ticks(taps),
+        }
+    return Measurements(values, times, axes, units=units, **parts)
+
+
+def _probes(rake: Any, axes: list[Axis], units: dict[str, str]) -> dict[str, Any]:
+    """The probes, their positions and their names, as `Measurements` takes them."""
     wired = _over_time(rake, "probes")
-    across = [name for name in next(iter(wired.values())).dims if name != "t"][:1]
     samples = {
-        name: _ordered(array, across).reshape(rake.sizes["t"], -1)
-        * _gain(name, _units(array), units.get(name, ""))
+        name: _columns(array) * _gain(name, _units(array), units.get(name, ""))
         for name, array in wired.items()
     }
+    count = next(iter(samples.values())).shape[1]
     positions = {
         axis.name: rake[axis.name].values * _gain(axis.name, _units(rake[axis.name]), axis.units)
         for axis in axes
         if axis.name in rake.variables
     }
-    count = next(iter(samples.values())).shape[1]
-    positions = {
-        name: np.full(count, at) if not np.ndim(at) else at for name, at in positions.items()
+    return {
+        "probes": samples,
+        "positions": {a: at if np.ndim(at) else np.full(count, at) for a, at in positions.items()},
+        "probe_names": _labels(rake, next(iter(wired.values())), "probe_name"),
     }
-    ticks, probe_clock = _times(rake["t"], origin)
-    labels = [rake[key].values for key in ("probe_name", *across) if key in rake.variables]
-    names: list[str] = next((label.tolist() for label in labels if label.dtype.kind in "OUT"), [])
-    ticks = ticks * _gain("t", probe_clock, clock)
-    return Measurements(values, times, axes, samples, ticks, positions, units, names)
+
+
+def _columns(series: Any) -> np.ndarray:
+    """Series as (time, channel)."""
+    across = [name for name in series.dims if name != "t"][:1]
+    return _ordered(series, across).reshape(series.sizes["t"], -1)
+
+
+def _labels(dataset: Any, series: Any, *keys: str) -> list[str]:
+    """The names along the dimension that is not time, beside its coordinate or in its place."""
+    across = [key for name in series.dims if name != "t" for key in (f"{name}_name", name)]
+    labels = [dataset[key].values for key in (*keys, *across) if key in dataset.variables]
+    return next((list(map(text, label.flat)) for label in labels if label.dtype.kind in "OSUT"), [])
 
 
 def _as_dataset(given: Any, what: str) -> Any:
@@ -102,7 +141,7 @@ def _ordered(array: Any, space: list[str]) -> np.ndarray:
         raise InputError(
             f"{array.name!r} has dimensions {array.dims}, not {('t', *space)}. Drop that one."
         )
-    return array.transpose("t", *space).values
+    return np.asarray(as_record(array.transpose("t", *space), repr(array.name)))
 
 
 def _axis(dataset: Any, name: str) -> Axis:

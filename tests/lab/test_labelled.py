@@ -86,3 +86,23 @@ def test_the_constructor_refuses_dimensions_it_cannot_place():
 def test_a_mask_becomes_nan():
     arrays = {"u": np.ma.masked_array(U, U > 8), "v": np.ma.masked_array(V, U > 8)}
     assert_flow(jf.Measurements(arrays, T, {"x": X, "y": Y}), U > 8)
+
+
+@pytest.mark.parametrize("clock", [np.asarray, dated])
+@pytest.mark.parametrize("wired", [True, False])
+def test_signals_with_or_without_probes_and_back_through_a_tree(tmp_path, clock, wired):
+    taps = xarray.Dataset(
+        {"p": (("tap", "time"), WIRES.T, {"units": "Pa"}), "lift": ("time", WIRES[:, 0])},
+        {"time": clock(2 * TICKS), "tap": ["fore", "aft"]},
+    )
+    measured = jf.from_xarray(snapshots(clock(T)), probes(clock(TICKS)) if wired else None, taps)
+    jf.save(measured, tmp_path / "a.h5")
+    with xarray.open_datatree(tmp_path / "a.h5", engine="h5netcdf") as tree:
+        again = jf.from_xarray(tree)
+    for found in (measured, again):
+        assert_flow(found)
+        np.testing.assert_array_equal(found.signals["p"], WIRES)
+        np.testing.assert_array_equal(found.signals["lift"], WIRES[:, :1])
+        np.testing.assert_allclose(found.signal_times, 2 * TICKS)
+        assert (found.signal_names, found.units["p"]) == ({"p": ("fore", "aft")}, "Pa")
+        assert found.probe_count == 2 * wired

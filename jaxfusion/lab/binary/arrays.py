@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfusion.io.hdf5 import text, unpack
+from jaxfusion.data.packing import unpacked
+from jaxfusion.io.hdf5 import text
 from jaxfusion.lab.names import plain, split_units
 from jaxfusion.lab.opening import damage_reported
 
@@ -20,6 +21,7 @@ class Array:
         name: its path in the file, with "/" after each group or struct.
         fetch: returns the stored values at a tuple of slices, one for each dimension.
         dimensions: their names, or none at all.
+        is_netcdf: whether netCDF's default fill means "missing".
     """
 
     name: str
@@ -28,6 +30,7 @@ class Array:
     fetch: Callable[[tuple[slice, ...]], Any]
     dimensions: tuple[str, ...] = ()
     attrs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    is_netcdf: bool = False
 
     @classmethod
     def of(cls, name: str, values: np.ndarray, dimensions: tuple[str, ...] = ()) -> "Array":
@@ -42,7 +45,10 @@ class Array:
 
         first = parts[0]
         dimensions = ("t", *(first.dimensions or [""] * len(first.shape)))
-        return cls(name, (len(parts), *first.shape), first.dtype, fetch, dimensions, first.attrs)
+        shape = (len(parts), *first.shape)
+        return dataclasses.replace(
+            first, name=name, shape=shape, fetch=fetch, dimensions=dimensions
+        )
 
     @property
     def group(self) -> str:
@@ -74,7 +80,9 @@ class Array:
         """Return a copy of the values. Numbers are unpacked by the CF conventions."""
         with damage_reported():
             stored = np.array(self.fetch(key or (slice(None),) * len(self.shape)))
-            return unpack(self, stored, dtype) if self.is_numeric else stored
+            return (
+                unpacked(stored, self.attrs, dtype, self.is_netcdf) if self.is_numeric else stored
+            )
 
     def strings(self) -> list[str]:
         """The entries of a list of text. NetCDF stores each as a row of single characters."""

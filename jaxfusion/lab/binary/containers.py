@@ -11,11 +11,17 @@ import h5py
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.io.hdf5 import text
+from jaxfusion.io.hdf5 import is_netcdf, open_hdf5, text
 from jaxfusion.lab.binary.arrays import Array
 from jaxfusion.lab.binary.matlab import arrays_in_hdf5_matlab, arrays_in_matlab
 from jaxfusion.lab.names import role_of
 from jaxfusion.lab.opening import check_declared, damage_reported
+
+_SERIES = "this format holds time series. Give it with --probes or --signals."
+_MISPLACED = {
+    "davis": "this format holds vector fields. Give it with --snapshots.",
+    "xlsx": "snapshots are not read from a spreadsheet. Save the sheet as CSV.",
+}
 
 
 @contextlib.contextmanager
@@ -31,13 +37,13 @@ def open_arrays(path: Path, kind: str) -> Iterator[list[Array]]:
                 case "netcdf":
                     found = _netcdf(path, stack)
                 case "hdf5":
-                    found = _hdf5(stack.enter_context(h5py.File(path, "r")))
+                    found = _hdf5(stack.enter_context(open_hdf5(path)))
                 case "matlab 5":
                     found = arrays_in_matlab(path)
                 case "matlab 7.3":
-                    found = arrays_in_hdf5_matlab(stack.enter_context(h5py.File(path, "r")), path)
+                    found = arrays_in_hdf5_matlab(stack.enter_context(open_hdf5(path)), path)
                 case _:
-                    raise InputError("a TDMS file holds probes. Give it with --probes.")
+                    raise InputError(_MISPLACED.get(kind, _SERIES))
             arrays = [array for array in found if array.size]
         for array in arrays:
             check_declared(array.name, array.shape, path, whole=False)
@@ -107,7 +113,8 @@ def _netcdf(path: Path, stack: contextlib.ExitStack) -> Iterator[Array]:
         variable = file.variables[name]
         shape, dtype = variable.data.shape, variable.data.dtype
         reader = functools.partial(fetch, name)
-        return Array(name, shape, dtype, reader, variable.dimensions, dict(variable._attributes))
+        attrs = dict(variable._attributes)
+        return Array(name, shape, dtype, reader, variable.dimensions, attrs, is_netcdf=True)
 
     yield from map(described, file.variables)
     yield from _time_attribute(file._attributes, list(file.variables))
@@ -125,8 +132,9 @@ def _hdf5(file: h5py.File) -> Iterator[Array]:
         scales = [line[0].name if len(line) else line.label for line in dataset.dims]
         names = [scale.rpartition("/")[2] for scale in ([name] if dataset.is_scale else scales)]
         dimensions = tuple(names) if any(names) and len(names) == dataset.ndim else ()
+        shape, fetch = dataset.shape, dataset.__getitem__
         yield Array(
-            name, dataset.shape, dataset.dtype, dataset.__getitem__, dimensions, dataset.attrs
+            name, shape, dataset.dtype, fetch, dimensions, dataset.attrs, is_netcdf(dataset)
         )
     yield from _time_attribute(file.attrs, [name.rpartition("/")[2] for name, _ in found])
 
