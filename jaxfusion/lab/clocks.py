@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion.data.axes import ON_TICK, typical_step
-from jaxfusion.data.units import factor
+from jaxfusion.data.units import factor, seconds_since_1970
 from jaxfusion.lab.text.cells import as_seconds
 
 _DATED = 1e8
@@ -20,9 +20,8 @@ def in_seconds(times: np.ndarray, units: str) -> np.ndarray:
         return seconds
     step, _, date = units.partition(" since ")
     if date:
-        if np.isnan(origin := as_seconds([date])[0]):
-            raise InputError(f"cannot read the date in {units!r}. Write it as 2024-05-01 12:00:00.")
-        return in_seconds(times, step) + origin
+        origin = as_seconds([date])[0]
+        return in_seconds(times, step) + (origin if origin > 0 else seconds_since_1970(date))
     if (gain := factor(step, "s")) is not None and step:
         return times * gain
     if abs(times[0]) > _DATED:
@@ -30,18 +29,28 @@ def in_seconds(times: np.ndarray, units: str) -> np.ndarray:
     if step:
         raise InputError(
             f"the times are in {units!r}, which is no unit of time that jaxfusion knows. "
-            "Leave them out with --skip NAME, and give --snapshot-rate or --probe-rate."
+            "Leave them out with --skip NAME, and give --snapshot-rate, --probe-rate or "
+            "--signal-rate."
         )
     return times
 
 
-def sample_times(own: np.ndarray | None, count: int, rate: float | None) -> np.ndarray:
-    """The probes' times from the first sample: by the rate if it is given, or else their own."""
-    if own is None:
-        if rate is None:
-            raise InputError("the samples have no times. Give --probe-rate, or --probe-time NAME.")
-        return np.arange(count) / rate
-    elapsed = own - own[0]
+def from_day_numbers(times: np.ndarray, fastest: float) -> np.ndarray:
+    """Turn a spreadsheet's or MATLAB's day numbers into seconds since 1970, and leave other times.
+
+    They are told by their size, and by a rate that would be above `fastest` if they were seconds.
+    """
+    for epoch in (25569, 719529) if len(times) > 1 else ():
+        if 0 < times[0] - epoch < 50_000 and 0 < np.ptp(times) < (len(times) - 1) / fastest:
+            warn(f"times such as {times[0]:.12g} are taken for day numbers, as in a spreadsheet.")
+            # A spreadsheet keeps 15 digits, which here is ten microseconds.
+            return (times[0] - epoch) * 86400 + _unrounded((times - times[0]) * 86400, 1e-5)
+    return times
+
+
+def sample_times(own: np.ndarray, rate: float | None, option: str) -> np.ndarray:
+    """The samples' times from the first: by the rate if `option` gave it, or else their own."""
+    elapsed, count = own - own[0], len(own)
     if rate is None:
         return _unrounded(elapsed, 2 * np.spacing(abs(own).max()))
     steps = np.diff(elapsed) * rate
@@ -49,7 +58,7 @@ def sample_times(own: np.ndarray | None, count: int, rate: float | None) -> np.n
         return np.arange(count) / rate
     usual = np.median(steps)  # Gaps spoil the mean, and rounding the median.
     if min(abs(usual - 1), abs(steps.mean() - 1)) > ON_TICK:
-        warn(f"the probes' own times give {rate / usual:.6g} Hz. --probe-rate replaces them.")
+        warn(f"the samples' own times give {rate / usual:.6g} Hz. {option} replaces them.")
         return np.arange(count) / rate
     ticks = np.cumsum(np.where(steps > 1.99, np.round(steps), 1))  # Lost samples stay a gap.
     return np.concatenate([[0], ticks]) / rate
@@ -71,6 +80,25 @@ def _unrounded(elapsed: np.ndarray, precision: float) -> np.ndarray:
     )
     rounded = quantum < 0.9 * step and error <= min(0.6 * quantum + precision, 0.45 * step)
     return step * ticks if rounded else elapsed
+
+
+def pause_shown(between: float, length: float, step: float) -> float:
+    """The pause after `length` seconds of samples, if the next began `between` seconds after them.
+
+    That is by the computer's clock, which jitters, drifts, and may count whole seconds.
+    """
+    doubt = max(1.5 * step, 0.02 * length, 1.0 if between % 1 == 0 and length % 1 > step else 0.02)
+    return between - length if between - length > doubt else 0.0
+
+
+def time_between(first: float, other: float, what: str) -> float:
+    """From one record's first sample to another's. Without a common clock they start together."""
+    if np.isnan(first + other):
+        return 0.0
+    if (abs(first) > _DATED) != (abs(other) > _DATED):
+        warn(f"{what}: only one record has dates, so both are taken to start together.")
+        return 0.0
+    return round(other - first, 6) if abs(first) > _DATED else other - first
 
 
 def frame_times(own: np.ndarray, rate: float | None) -> np.ndarray | None:
@@ -119,11 +147,11 @@ def on_one_clock(
 
 def _check_overlap(snapshots: np.ndarray, probes: np.ndarray) -> None:
     spans = (
-        f"the snapshots run from {snapshots[0]:.9g} to {snapshots[-1]:.9g} s, and the probes from "
+        f"the snapshots run from {snapshots[0]:.9g} to {snapshots[-1]:.9g} s, and the samples from "
         f"{probes[0]:.9g} to {probes[-1]:.9g} s. Check the rates and the units of time, or set "
         "--snapshot-start."
     )
     if snapshots[0] > probes[-1] or snapshots[-1] < probes[0]:
         raise InputError(f"the clocks never overlap: {spans}")
     if ((snapshots >= probes[0]) & (snapshots <= probes[-1])).mean() < 0.5:
-        warn(f"most snapshots lie outside the probes' record: {spans}")
+        warn(f"most snapshots lie outside the samples' record: {spans}")

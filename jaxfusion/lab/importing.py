@@ -1,32 +1,49 @@
 """From a lab's files to measurements."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.progress import showing_progress
 from jaxfusion.data.axes import Axis, axis_numbers
+from jaxfusion.data.blocks import selected
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike
-from jaxfusion.lab.clocks import on_one_clock
-from jaxfusion.lab.hints import Hints
-from jaxfusion.lab.probes.wiring import read_probes
+from jaxfusion.lab.agreement import check_agreement
+from jaxfusion.lab.clocks import on_one_clock, time_between
+from jaxfusion.lab.hints import Hints, check_choices
+from jaxfusion.lab.probes.calibration import LAWS, read_calibration
+from jaxfusion.lab.probes.channels import Wanted
+from jaxfusion.lab.probes.positions import read_rake
+from jaxfusion.lab.probes.sensors import Sensors, read_sensors
+from jaxfusion.lab.probes.series import Series, record_files
+from jaxfusion.lab.probes.signals import as_signals
+from jaxfusion.lab.probes.wiring import Probes
 from jaxfusion.lab.snapshots.nodes import unrounded
 from jaxfusion.lab.snapshots.numbering import list_files
-from jaxfusion.lab.snapshots.record import read_snapshots
+from jaxfusion.lab.snapshots.record import Snapshots, read_snapshots
+from jaxfusion.lab.trigger import paired
 
 
 def read_lab_files(
     snapshots: PathLike | Iterable[PathLike],
-    probes: PathLike | None = None,
+    probes: PathLike | Iterable[PathLike] | None = None,
     positions: PathLike | None = None,
     *,
+    signals: PathLike | Iterable[PathLike] | None = None,
+    calibration: PathLike | None = None,
+    calibration_law: str | None = None,
     snapshot_rate: float | None = None,
     probe_rate: float | None = None,
+    signal_rate: float | None = None,
     snapshot_start: float | None = None,
+    trigger: str | int | None = None,
+    first_pulse: int | None = None,
     periods: Mapping[str, float] | None = None,
     columns: Mapping[str, str | int] | None = None,
     probe_time: str | None = None,
@@ -39,7 +56,7 @@ def read_lab_files(
     scratch: PathLike | None = None,
     progress: bool = False,
 ) -> Measurements:
-    """Read PIV frames and hot-wire samples, as `jaxfusion import` does.
+    """Read PIV frames, hot-wire samples and signals, as `jaxfusion import` does.
 
     Every file is read and checked once. The snapshots then wait in a temporary file, from which
     the result reads them as they are sliced. Bad values become NaN, and nothing is repaired.
@@ -47,15 +64,23 @@ def read_lab_files(
 
     Args:
         snapshots: files, folders or patterns.
-        probes: the file of the wires' samples.
+        probes: the file or files of the wires' samples.
         positions: a table of each wire's name, coordinates and, optionally, component.
+        signals: the file or files of fast records that need no position, such as pressures.
+        calibration: a table of speeds, and of each wire's volts at them. The residual of each fit
+            is logged to "jaxfusion", at the level INFO.
+        calibration_law: "king" or "polynomial". The default is King's law, unless the
+            polynomial's residual is under half of its.
         snapshot_rate: frame numbers a second.
-        probe_rate: samples a second.
+        probe_rate: the probes' samples a second, and those of signals that have no times.
+        signal_rate: the signals' samples a second.
         snapshot_start: the seconds from the first sample to the first snapshot.
+        trigger: the channel of the probes or signals whose pulses give the snapshots' times.
+        first_pulse: the number, from 1, of the first frame's pulse.
         periods: the period of each periodic axis.
         columns: the snapshots' column or array, by name or by number from 1, that holds any of
             x, y, z, t, u, v, w, or a flag that is 1 for "valid" or for "invalid" vectors.
-        probe_time: the probes' column of times.
+        probe_time: the probes' or signals' column of times.
         skip: columns, arrays and wires to leave out.
         units: those of the snapshots' coordinates and components, whatever the files say.
         fill_value: marks a bad vector if all its components have it, and a bad sample.
@@ -64,8 +89,27 @@ def read_lab_files(
         origin: the first coordinate along each such axis. The default is 0.
         scratch: the folder for the temporary file. The default is the system's.
         progress: whether to show a progress bar.
+
+    Returns:
+        The measurements, with times in seconds. A `FusionWarning` tells of whatever was assumed,
+        and of wires that disagree with the snapshots.
     """
-    _check_arguments(probes, positions, snapshot_rate, probe_rate, snapshot_start)
+    probe_files, signal_files = record_files(probes), record_files(signals)
+    _check_numbers(snapshot_start, snapshot=snapshot_rate, probe=probe_rate, signal=signal_rate)
+    check_choices("--calibration-law", filter(None, [calibration_law]), LAWS)
+    if bool(probe_files) != (positions is not None):
+        raise InputError("--probes and --positions go together. Give both, or neither.")
+    for option, given, needed, is_there in (
+        ("--calibration", calibration, "--probes", probe_files),
+        ("--calibration-law", calibration_law, "--calibration", calibration),
+        ("--signal-rate", signal_rate, "--signals", signal_files),
+        ("--trigger", trigger, "--probes or --signals", probe_files or signal_files),
+        ("--first-pulse", first_pulse, "--trigger", trigger is not None),
+    ):
+        if given is not None and not is_there:
+            raise InputError(f"{option} needs {needed}. Give that too, or leave it out.")
+    if trigger is not None and snapshot_start is not None:
+        raise InputError("--trigger and --snapshot-start both set the snapshots' times. Give one.")
     skip = [skip] if isinstance(skip, str) else list(skip)
     hints = Hints(
         {role: str(name) for role, name in (columns or {}).items()},
@@ -75,51 +119,88 @@ def read_lab_files(
         origin or {},
         units or {},
         fill_value,
-        needs_coordinates=probes is not None,
+        needs_coordinates=bool(probe_files),
     )
-    files = list_files(snapshots, filter(None, (probes, positions)))
-    wired = None
-    if probes is not None and positions is not None:  # First, since they are the quicker to read.
-        wired = read_probes(Path(probes), Path(positions), probe_rate, probe_time, skip)
+    others = [*probe_files, *signal_files, *filter(None, (positions, calibration))]
+    files = list_files(snapshots, others)
+
+    # The sensors come first, since they are the quicker to read.
+    rake = None if positions is None else read_rake(Path(positions), skip)
+    wanted = Wanted((), probe_time, skip, None if trigger is None else str(trigger))
+    sensors = read_sensors(probe_files, signal_files, rake, wanted, probe_rate, signal_rate)
+    wired = table = None
+    if rake and sensors.wires:
+        names = [wire.name for wire in rake.wires]
+        if calibration is not None:
+            table = read_calibration(Path(calibration), names, calibration_law)
+        wired = Probes.of(sensors.wires, rake, table, fill_value)
     with showing_progress(progress):
         record = read_snapshots(files, hints, snapshot_rate, scratch)
+
     in_seconds = record.timed or snapshot_rate is not None or len(record.times) == 1
-    if not in_seconds:
-        if wired:
-            raise InputError(f"{files[0]}: the snapshots have no times. Give --snapshot-rate.")
+    if not in_seconds and trigger is None:
+        if probe_files or signal_files:
+            raise InputError(
+                f"{files[0]}: the snapshots have no times. Give --snapshot-rate, or --trigger."
+            )
         warn("the snapshots have no times, so time counts frames. Give --snapshot-rate.")
+    record, probe_times, signal_times = _timed(
+        record, sensors, snapshot_start, in_seconds, first_pulse
+    )
     grid = _with_periods(record.first.axes, periods or {})
     stated = {name: unit for name, unit in record.first.units.items() if unit}
-    stated["t"] = "s" if in_seconds else "frame"
-    elapsed, first_sample = (wired.elapsed, wired.first_sample) if wired else (np.empty(0), 0.0)
-    times, probe_times = on_one_clock(
-        record.times, record.timed, elapsed, first_sample, snapshot_start
-    )
+    stated["t"] = "s" if in_seconds or trigger is not None else "frame"
+    parts: dict[str, Any] = {}
+    if sensors.signals:
+        taken = ["t", *record.records, *(axis.name for axis in grid)]
+        with naming(sensors.signals.file):
+            found = as_signals(sensors.signals.channels, taken, fill_value)
+        parts = {"signals": found.values, "signal_times": signal_times, "signal_names": found.names}
+        stated |= found.units
     if wired is None:
-        return Measurements(record.records, times, grid, units=stated)
-    dtype = next(iter(record.records.values())).dtype
-    samples = wired.by_component(record.first.units, dtype, fill_value)
+        return Measurements(record.records, record.times, grid, units=stated, **parts)
+    samples = wired.by_component(record.first.units, next(iter(record.records.values())).dtype)
     with naming(positions):
         places = {axis.name: wired.rake.along(axis) for axis in grid}
+        wired.rake.mention_units(grid)
         wired.rake.mention_distance(grid, record.first.plane)
-        names = [wire.name for wire in wired.rake.wires]
-        return Measurements(
-            record.records, times, grid, samples, probe_times, places, stated, names
+        measured = Measurements(
+            record.records, record.times, grid, samples, probe_times, places, stated, names, **parts
         )
+    check_agreement(measured)
+    return measured
 
 
-def _check_arguments(
-    probes: PathLike | None,
-    positions: PathLike | None,
-    snapshot_rate: float | None,
-    probe_rate: float | None,
-    snapshot_start: float | None,
-) -> None:
-    if (probes is None) != (positions is None):
-        raise InputError("--probes and --positions go together. Give both, or neither.")
-    for option, rate in (("--snapshot-rate", snapshot_rate), ("--probe-rate", probe_rate)):
+def _timed(
+    record: Snapshots,
+    sensors: Sensors,
+    start: float | None,
+    in_seconds: bool,
+    first_pulse: int | None,
+) -> tuple[Snapshots, np.ndarray, np.ndarray]:
+    """Return the snapshots, and the times of the probes and of the signals, on one clock."""
+    leader = sensors.wires or sensors.signals or sensors.triggered
+    elapsed, first = (leader.elapsed, leader.first) if leader else (np.empty(0), np.nan)
+
+    def lag(series: Series) -> float:
+        return time_between(first, series.first, str(series.file))
+
+    if sensors.triggered and sensors.pulses is not None:
+        with naming(f"{sensors.triggered.file}: --trigger"):
+            kept, pulses = paired(sensors.pulses, record.times, in_seconds, first_pulse)
+        records = {name: selected(values, kept) for name, values in record.records.items()}
+        record = dataclasses.replace(record, records=records, times=pulses, timed=True)
+        start = pulses[0] + lag(sensors.triggered)
+    times, ticks = on_one_clock(record.times, record.timed, elapsed, np.nan_to_num(first), start)
+    signals = sensors.signals
+    signal_times = ticks[0] + lag(signals) + signals.elapsed if signals else np.empty(0)
+    return dataclasses.replace(record, times=times), ticks, signal_times
+
+
+def _check_numbers(snapshot_start: float | None, **rates: float | None) -> None:
+    for name, rate in rates.items():
         if rate is not None and not 0 < rate < math.inf:
-            raise InputError(f"{option} is {rate:g}. Give a rate above 0, in Hz.")
+            raise InputError(f"--{name}-rate is {rate:g}. Give a rate above 0, in Hz.")
     if not math.isfinite(snapshot_start or 0):
         raise InputError(f"--snapshot-start is {snapshot_start}. Give a time in seconds.")
 

@@ -24,13 +24,14 @@ _SPELLINGS = {
     "seconds solutiontime zeit temps tiempo",
     "date": "date datum",
     "frame": "frame frames framenumber frameno snapshot",
-    "valid": "valid isvalid validity good chc",
+    "valid": "valid isvalid validity good chc vtkvalidpointmask",
     "invalid": "invalid isinvalid isnan masked ismasked bad outlier outliers rejected",
     "type": "vectortype typevector typevectororiginal typevectorfiltered",
     "flag": "flag flags mask status",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
 _BRACKETS = re.compile(r"(.*?)((?:\s*(?:\[[^\[\]]*\]|\([^()]*\)))+)")
+_NUMBERED = re.compile(r"(?:(points)|u|velocity):([012])", re.IGNORECASE)  # as ParaView writes
 _PIXELS = re.compile(r"(px|pix|pixels?)(/(frame|dt|s))?", re.IGNORECASE)
 
 
@@ -79,5 +80,7 @@ def role_of(heading: str) -> str | None:
     ['u', 'v', None, None]
     """
     name = split_units(heading)[0]
+    if vector := _NUMBERED.fullmatch(name):
+        return (SPACE if vector[1] else COMPONENTS)[int(vector[2])]
     # |V|, u'v' and d/dx are derived quantities, whose letters alone would pass for others.
     return None if re.search(r"[|'/^]", name) else _ROLES.get(folded(name))

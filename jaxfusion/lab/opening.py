@@ -22,13 +22,15 @@ _SIGNATURES = {
     b"CDF\x01": "netcdf",
     b"CDF\x02": "netcdf",
     b"TDSm": "tdms",
+    **dict.fromkeys([b"RIFF", b"RIFX", b"RF64"], "wav"),
     b"MATLAB 5": "matlab 5",
     b"MATLAB 7.3": "matlab 7.3",
     _HDF5: "hdf5",
 }
 _CLOSED = {
     ".plt .szplt": "this is Tecplot's binary format. In Tecplot, write the data as ASCII (.dat).",
-    ".xls .xlsx .ods": "this is a spreadsheet. Save the sheet as CSV.",
+    ".xls .xlsx .xlsb .ods": "this spreadsheet is not a plain .xlsx. Save it as one, or as CSV.",
+    ".im7 .imx": "this is a DaVis image, and not a vector field. Give the .vc7 files.",
     ".pkl .pickle": "this is a pickle, which can run code. Save the arrays with numpy.savez.",
 }
 _MARKS = {
@@ -57,7 +59,7 @@ def damage_reported() -> Iterator[None]:
     """Wrap a call to a library's parser: each fails on a damaged file in ways of its own."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, PermissionError, BlockingIOError):
         raise
     except Exception as error:
         raise InputError(f"it is cut off or damaged ({error}). Copy or save it again.") from None
@@ -69,11 +71,10 @@ def format_of(path: Path) -> str:
         head = file.read(1024)
     if not head:
         raise InputError("line 1: the file is empty. Export it again.")
-    if path.suffix.lower() in (".vc7", ".im7", ".imx", ".set"):
-        raise InputError(
-            "this is DaVis's closed format. In DaVis, export the vector set as text (.txt) or as "
-            "Tecplot (.dat), and import that."
-        )
+    if path.suffix.lower() in (".vc7", ".set"):
+        return "davis"
+    if path.suffix.lower() in (".xlsx", ".xlsm") and head.startswith(b"PK"):
+        return "xlsx"
     kind = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
     if head[512:].startswith(_HDF5):
         kind = kind or "hdf5"

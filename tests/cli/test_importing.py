@@ -122,3 +122,38 @@ def test_the_guide(tmp_path, monkeypatch, capsys):
     assert np.linalg.norm(fused - truth) < 0.5 * np.linalg.norm(held - truth)
     assert names["flow"]["u"].shape == truth.shape
     assert Path("rake.png").stat().st_size
+
+
+def test_a_repeated_flag_adds_files_and_replaces_nothing(lab, capsys):
+    table = np.c_[bench.TICKS, bench.WIRES]
+    bench.write(lab / "wires.csv", "t,a,b\n" + bench.lines(table[:9]))
+    bench.write(lab / "more.csv", "t,a,b\n" + bench.lines(table[9:]))
+    with pytest.raises(SystemExit):
+        main([*COMMAND.split(), "--positions", "other.csv"])
+    assert main([*COMMAND.split(), "--units", "x=m", "--units", "x=mm"]) == 2
+    assert capsys.readouterr().err.count("twice") == 2
+    assert main([*COMMAND.split(), "--probes", "more.csv"]) == 0
+    bench.assert_wires(jf.load("out.h5"))
+
+
+def test_the_output_may_follow_the_probes(lab):
+    assert (
+        main(COMMAND.replace(" out.h5", "").replace("wires.csv", "wires.csv out.h5").split()) == 0
+    )
+    bench.assert_wires(jf.load("out.h5"))
+
+
+def test_volts_pulses_and_a_signal_from_one_file(lab, capsys):
+    speeds, laser = np.arange(1.0, 11), np.isin(np.arange(21), [1, 8, 19])
+    table = np.c_[bench.TICKS, (2 + bench.WIRES**0.5) ** 0.5, laser, bench.WIRES[:, 0]]
+    bench.write(
+        lab / "wires.csv", "t,a [V],b [V],laser,tap [Pa]\n" + bench.lines(table, ",", "%.12g")
+    )
+    points = np.c_[speeds, np.tile((2 + speeds**0.5) ** 0.5, (2, 1)).T]
+    bench.write(lab / "cal.csv", "U [m/s],a,b\n" + bench.lines(points, ",", "%.12g"))
+    options = "--calibration cal.csv --trigger laser --signals wires.csv"
+    assert main(COMMAND.replace("--snapshot-rate 10", options).split()) == 0
+    assert "calibrated 'b': King's law, E^2 = 2 + 1 U^0.5, with a res" in capsys.readouterr().out
+    bench.assert_wires(measured := jf.load("out.h5"))
+    np.testing.assert_allclose(measured.snapshot_times, [0.01, 0.08, 0.19])
+    np.testing.assert_array_equal(measured.signals["p"], bench.WIRES[:, :1])

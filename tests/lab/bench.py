@@ -12,12 +12,27 @@ U, V = np.random.default_rng(6).uniform(1, 9, (2, 3, len(X), len(Y))).round(3)
 WIRES = np.random.default_rng(7).uniform(1, 9, (21, 2)).round(3)
 TICKS = np.arange(21) / 100
 POSITIONS = "name,x,y\na,0.375,2.75\nb,-0.25,3.5\n"
+MESH_X, MESH_Y = np.meshgrid(X, Y)
+BAD = np.zeros(U[0].shape, bool)
+BAD[1, 2] = BAD[4, 0] = True
 
 
 def rows(frame, *more):
     """x, y, u, v and any more arrays (x, y) as the columns of a table, x fastest."""
     columns = [*np.meshgrid(X, Y, indexing="ij"), U[frame], V[frame], *more]
     return np.stack([np.broadcast_to(column, U[0].shape).T.ravel() for column in columns], 1)
+
+
+def with_bad(frame, value):
+    table = rows(frame)
+    table[BAD.T.ravel(), 2:] = value
+    return table
+
+
+def cells(arrays):
+    packed = np.empty(len(arrays), object)
+    packed[:] = list(arrays)
+    return packed
 
 
 def lines(table, delimiter=",", form="%.8g"):

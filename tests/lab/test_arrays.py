@@ -7,12 +7,24 @@ import scipy.io
 import xarray
 
 import jaxfusion as jf
-from tests.lab.bench import RATE, U, V, X, Y, assert_flow, read_frames, rows, write
+from tests.lab.bench import (
+    MESH_X,
+    MESH_Y,
+    RATE,
+    U,
+    V,
+    X,
+    Y,
+    assert_flow,
+    cells,
+    read_frames,
+    rows,
+    write,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::jaxfusion.FusionWarning")
 
 T = np.arange(3) / RATE
-MESH_X, MESH_Y = np.meshgrid(X, Y)
 BAD = U[0] > 8
 
 
@@ -39,12 +51,6 @@ def save_matlab_73(path, arrays):
                 file[name] = np.atleast_2d(value).T
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
-
-
-def cells(arrays):
-    packed = np.empty(len(arrays), object)
-    packed[:] = list(arrays)
-    return packed
 
 
 def stack(order):

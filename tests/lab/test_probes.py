@@ -1,6 +1,7 @@
 """Probes and their positions."""
 
 import datetime
+import warnings
 
 import nptdms
 import numpy as np
@@ -225,5 +226,105 @@ def test_metres_are_not_taken_for_pixels(tmp_path):
 
 
 def test_a_rake_off_the_plane_is_pointed_out(tmp_path):
-    with pytest.warns(jf.FusionWarning, match="wires' z is left out"):
+    with pytest.warns(jf.FusionWarning, match="wires' z is left out. .'a', 'b'. stand off"):
         assert_wires(read_probes(tmp_path, CLEAN, "name,x,y,z\na,0.375,2.75,4\nb,-0.25,3.5,4\n"))
+
+
+@pytest.mark.parametrize(
+    "positions",
+    ["name,x,y,Komponente\n{},0,3,u\n{},0,3,v\n", "Richtung,Sonde,x,y\nu,{},0,3\nv,{},0,3\n"],
+)
+def test_a_column_of_components_is_known_by_its_content(tmp_path, positions):
+    probes = read_probes(tmp_path, CLEAN, positions.format("a", "b")).probes
+    np.testing.assert_allclose(probes["v"], WIRES * [np.nan, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("names", [("U", "V"), ("Vx", "Vy"), ("u1", "v1"), ("hw_u", "hw_v")])
+def test_a_wires_name_may_tell_its_component(tmp_path, names):
+    positions = "name,x,y\n{},0,3\n{},0,3\n".format(*names)
+    probes = read_probes(tmp_path, CLEAN.replace("a,b", ",".join(names)), positions).probes
+    np.testing.assert_allclose(probes["u"], WIRES * [1, np.nan], rtol=1e-6)
+    np.testing.assert_allclose(probes["v"], WIRES * [np.nan, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("probes", "positions", "message"),
+    [
+        (
+            CLEAN.replace("a,b", "v1,v2"),
+            POSITIONS.replace("\na", "\nv1").replace("\nb", "\nv2"),
+            "is taken to measure u",
+        ),
+        (CLEAN, POSITIONS.replace("y\n", "y,gain\n").replace("5\n", "5,2\n"), "'gain'.* left out"),
+        (CLEAN, POSITIONS.replace("x,y", "x [m],y [m]"), "no units.*--units x=mm --units y=mm"),
+    ],
+    ids=range(3),
+)
+def test_what_was_assumed_is_said(tmp_path, probes, positions, message):
+    with pytest.warns(jf.FusionWarning, match=message):
+        assert_wires(read_probes(tmp_path, probes, positions))
+
+
+def test_a_rake_in_metres(tmp_path):
+    metres = "name,x,y\na,0.000375,0.00275\nb,-0.00025,0.0035\n"
+    with pytest.warns(jf.FusionWarning, match="lies at the snapshots' origin"):
+        read_probes(tmp_path, CLEAN, metres)
+    labelled = metres.replace("x,y", "x [m],y [m]")
+    assert_wires(read_probes(tmp_path, CLEAN, labelled, units={"x": "mm", "y": "mm"}))
+
+
+@pytest.mark.parametrize("day", [45000.5, 738961.5])
+def test_day_numbers_are_not_seconds(tmp_path, day):
+    probes = "timestamp,a,b\n" + lines(np.c_[day + TICKS / 86400, WIRES], ",", "%.10f")
+    with pytest.warns(jf.FusionWarning, match="day numbers"):
+        np.testing.assert_allclose(read_probes(tmp_path, probes).probe_times, TICKS, atol=1e-5)
+
+
+def test_minutes_and_seconds_may_pass_the_hour(tmp_path):
+    measured = read_probes(tmp_path, stamped("time,a,b", "%M:%S.%f"))
+    assert_wires(measured, times=3599.9 + TICKS)
+
+
+def test_a_time_that_cannot_be_read_is_not_called_absent(tmp_path):
+    probes = stamped("time,a,b", "%Hh%Mm%S.%fs")
+    with pytest.raises(jf.InputError, match=r"line 2: cannot read the time '23h59.*--probe-rate"):
+        read_probes(tmp_path, probes, probe_time="time")
+    assert_wires(read_probes(tmp_path, probes, probe_rate=100))
+
+
+@pytest.mark.parametrize("rate", [600, 1024, 3000, 25600, 44100])
+def test_a_rounded_step_does_not_drift(tmp_path, rate):
+    with pytest.warns(jf.FusionWarning, match=f"rounded from {rate} Hz"):
+        warnings.filterwarnings("ignore", "most snapshots")
+        measured = read_probes(tmp_path, lvm((0, untimed(WIRES)), step=f"{1 / rate:.6f}"))
+    np.testing.assert_allclose(measured.probe_times, np.arange(21) / rate, rtol=1e-12)
+
+
+@pytest.mark.parametrize("with_times", [False, True])
+@pytest.mark.parametrize(("second", "pause"), [("00.573", 0.5), ("00.076", 0)])
+def test_a_segments_time_shows_a_pause(tmp_path, with_times, second, pause):
+    def body(part):
+        return lines(np.c_[TICKS[: len(part)], part], "\t") if with_times else untimed(part)
+
+    text = lvm((0, body(WIRES[:7])), (0, body(WIRES[7:])))
+    for seconds in ("00.003", second):
+        stamp = f"Date\t2024/05/01\t2024/05/01\nTime\t09:18:{seconds}\t09:18:{seconds}\n"
+        text = text.replace("\t\nY_Unit", f"\n{stamp}Y_Unit", 1)
+    assert_wires(read_probes(tmp_path, text), times=TICKS + pause * (np.arange(21) > 6))
+
+
+def test_tdms_groups_of_previews_and_of_other_runs(tmp_path):
+    with nptdms.TdmsWriter(path := tmp_path / "wires.tdms") as writer:
+        for group, every in (("All Data", 1), ("Decimated Data_Level1", 10), ("warm-up", 2)):
+            wires = zip("ab", WIRES[::every].T, strict=True)
+            step = {"wf_increment": every / 100}
+            writer.write_segment([nptdms.ChannelObject(group, *wire, step) for wire in wires])
+    with pytest.raises(jf.InputError, match=r"groups .* --skip NAME"):
+        read_probes(tmp_path, path)
+    assert_wires(read_probes(tmp_path, path, skip="warm-up"))
+
+
+def test_openfoams_vectors_are_refused_by_name(tmp_path):
+    probes = "# Probe 0 (0 3 0)\n# Probe 1 (0 4 0)\n#  Time\n  0  (1 0 0)  (2 0 0)\n"
+    with pytest.raises(jf.InputError, match="OpenFOAM"):
+        read_probes(tmp_path, probes)

@@ -4,20 +4,25 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
-from tests.lab.bench import U, V, X, Y, assert_flow, clean, lines, read_frames, rows, write
+from tests.lab.bench import (
+    BAD,
+    U,
+    V,
+    X,
+    Y,
+    assert_flow,
+    clean,
+    lines,
+    read_frames,
+    rows,
+    with_bad,
+    write,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-BAD = np.zeros(U[0].shape, bool)
-BAD[1, 2] = BAD[4, 0] = True
 TECPLOT = 'TITLE="a=b ZONE"\nVARIABLES="X","Y","VX","VY"\nZONE T="1", I=5, J=4'
 DAVIS = '#DaVis 8.1.6 2D-vector 32 4 5 "position" "mm" "position" "mm" "velocity" "m/s"\n'
-
-
-def with_bad(frame, value):
-    table = rows(frame)
-    table[BAD.T.ravel(), 2:] = value
-    return table
 
 
 SAME = {
@@ -213,8 +218,3 @@ REFUSED = {
 def test_a_faulty_frame_is_named_by_file_and_line(tmp_path, message):
     with pytest.raises(jf.InputError, match=f"B2.txt: {message}"):
         read_frames(tmp_path, second(REFUSED[message]))
-
-
-def test_a_closed_format_gets_advice(tmp_path):
-    with pytest.raises(jf.InputError, match=r"DaVis.*export"):
-        jf.read_lab_files(write(tmp_path / "B1.VC7", bytes(256)))

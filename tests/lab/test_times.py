@@ -1,12 +1,20 @@
 """Frame numbers, and the two clocks."""
 
+import warnings
+
+import h5py
 import numpy as np
 import pytest
 
 import jaxfusion as jf
 from tests.lab.bench import (
+    POSITIONS,
     TICKS,
     WIRES,
+    U,
+    V,
+    X,
+    Y,
     assert_flow,
     assert_wires,
     clean,
@@ -107,8 +115,43 @@ def test_lost_samples_stay_a_gap(tmp_path, rate):
 
 
 @pytest.mark.parametrize(("rate", "form"), [(300, "%.3f"), (3000, "%.5g"), (25600, "%.6f")])
-@pytest.mark.filterwarnings("ignore:most snapshots")
 def test_rounded_times_give_the_even_clock(tmp_path, rate, form):
     ticks = np.arange(4000) / rate
+    warnings.filterwarnings("ignore", "most snapshots|.*disagrees with the snapshots")
     probes = "t,a,b\n" + "".join(f"{form % tick},1,2\n" for tick in ticks)
     np.testing.assert_allclose(read_probes(tmp_path, probes).probe_times, ticks, atol=0.01 / rate)
+
+
+@pytest.mark.parametrize("rate", [None, 20])
+@pytest.mark.parametrize("names", [("0.1", "0.15", "0.2"), ("0.95", "1", "1.05")])
+def test_decimal_numbers_in_names_are_times(tmp_path, names, rate):
+    for k, name in enumerate(names):
+        write(tmp_path / f"plane_{name}.csv", clean(k))
+    with pytest.warns(jf.FusionWarning, match="taken for times"):
+        measured = jf.read_lab_files(tmp_path, snapshot_rate=rate)
+    assert_flow(measured, times=np.array(names, float))
+
+
+@pytest.mark.parametrize("names", [("1.9", "1.10", "1.11"), ("2.000007", "2.000008", "2.000009")])
+def test_a_counter_after_a_point_is_no_time(tmp_path, names):
+    for k, name in enumerate(names):
+        write(tmp_path / f"run{name}.csv", clean(k))
+    assert_flow(jf.read_lab_files(tmp_path, snapshot_rate=10))
+
+
+def test_brackets_in_a_pattern(tmp_path):
+    (folder := tmp_path / "run [15Hz]").mkdir()
+    write_frames(folder)
+    write_frames(tmp_path)
+    assert_flow(jf.read_lab_files(folder / "*.txt", snapshot_rate=10))
+    assert_flow(jf.read_lab_files(tmp_path / "B[1-3].txt", snapshot_rate=10))
+
+
+@pytest.mark.parametrize("date", ["1970-01-01", "1970-1-1 0:0:0", "1969-12-31 18:00:00.0 -6:00"])
+def test_dates_by_the_cf_conventions(tmp_path, date):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(u=U, v=V, x=X, y=Y, t=EPOCH + 0.02 + np.arange(3) / 10)
+        file["t"].attrs["units"] = f"seconds since {date}"
+    probes = write(tmp_path / "wires.csv", probes_from(EPOCH))
+    measured = jf.read_lab_files(tmp_path / "a.h5", probes, write(tmp_path / "r.csv", POSITIONS))
+    assert_flow(measured, times=(0.02, 0.12, 0.22))

@@ -5,25 +5,29 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxfusion.lab.names import folded, role_of, split_units
+from jaxfusion.lab.names import folded, plain, role_of, split_units
 from jaxfusion.lab.roles import find_heading
 
 _COUNTERS = ("index", "sample", "samples", "samplenumber", "scan", "row", "comment", "comments")
+_SPELLINGS: tuple[Callable[[str], str], ...] = (plain, lambda name: plain(name).casefold(), folded)
+"""From strict to loose, so that u1 and U1 can be two wires, and "Wire 1" can be wire_1."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Channel:
-    """One wire's samples.
+    """One sensor's samples.
 
     Attributes:
         heading: its name as the file has it, or "" if the file has none.
-        component: the component that the file says it measures, if it does.
+        component: the component or quantity that the file says it measures, if it does.
+        label: its place in the file, such as "column 3".
     """
 
     heading: str
     units: str
     samples: np.ndarray
     component: str | None = None
+    label: str = ""
 
 
 def _by_number(sample: int) -> str:
@@ -32,13 +36,15 @@ def _by_number(sample: int) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
-    """The channels of a probes file.
+    """The channels of one file.
 
     Attributes:
         times: the samples' own times, in seconds.
         heading_place: how a message points to the channels' names.
         at: how a message points to a sample.
-        doubt: what to say of the times, unless the user gives a rate.
+        doubt: what to say of the times, or of their lack, unless the user gives a rate.
+        rate: the samples a second, of a file that states no times.
+        started: the computer's time at the first sample, in seconds since 1970, or NaN.
     """
 
     channels: list[Channel]
@@ -46,24 +52,35 @@ class Recording:
     heading_place: str = ""
     at: Callable[[int], str] = _by_number
     doubt: str = ""
+    rate: float | None = None
+    started: float = np.nan
 
 
 @dataclasses.dataclass(frozen=True)
 class Wanted:
-    """What a reader of probes is to look for.
+    """What a reader is to look for.
 
     Attributes:
-        wires: the names in the positions file.
+        wires: the names in the positions file. There are none if the file holds signals.
         clock: the name of the time column, if the user gave it.
         skip: the channels to leave out.
+        trigger: the channel of the laser's pulses.
     """
 
     wires: Sequence[str]
     clock: str | None
     skip: Sequence[str]
+    trigger: str | None = None
+
+    @property
+    def rate_option(self) -> str:
+        return "--probe-rate" if self.wires else "--signal-rate"
 
     def is_wire(self, heading: str) -> bool:
-        return is_among(heading, self.wires)
+        return is_among(heading, [*self.wires, *filter(None, [self.trigger])])
+
+    def is_clock(self, heading: str) -> bool:
+        return self.clock is not None and is_among(heading, [self.clock, f"column {self.clock}"])
 
     def split(self, headings: Sequence[str]) -> tuple[list[int], list[int]]:
         """Return the places of the clock, which may be a date and a time, and of the channels."""
@@ -81,10 +98,20 @@ class Wanted:
         dates = [place for place, role in roles.items() if role == "date"]
         # Of a timestamp and the elapsed time beside it, the second is the more precise.
         clock = dates[:1] + sorted(times, key=lambda place: not split_units(headings[place])[1])[:1]
-        if self.clock is not None:
+        if self.clock is not None and (self.wires or any(map(self.is_clock, headings))):
             clock = [find_heading(self.clock, headings)]
         counts = [place for place, role in roles.items() if role in ("count", "frame")]
         return clock, [place for place in kept if place not in (*clock, *times, *dates, *counts)]
+
+
+def place_among(heading: str, names: Sequence[str]) -> int | None:
+    """The place of the one name that a heading spells, with or without its units."""
+    for spell in _SPELLINGS if heading else ():
+        for spelled in (heading, split_units(heading)[0]):
+            found = [place for place, name in enumerate(names) if spell(name) == spell(spelled)]
+            if len(found) == 1:
+                return found[0]
+    return None
 
 
 def is_among(heading: str, names: Sequence[str]) -> bool:

@@ -9,9 +9,12 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.units import factor
 from jaxfusion.lab.names import COMPONENTS, SPACE, folded, plain, role_of, split_units
-from jaxfusion.lab.opening import format_of, read_text
+from jaxfusion.lab.opening import reading
+from jaxfusion.lab.probes.channels import is_among
+from jaxfusion.lab.roles import is_needless, listed
 from jaxfusion.lab.text.cells import as_number, delimiter_of, filled, is_blank, split
 from jaxfusion.lab.text.headings import are_units, ways_to_split, with_units
+from jaxfusion.lab.text.sheets import parse_table
 from jaxfusion.lab.text.tables import check_decimal_marks
 
 _NAMES = ("name", "probename", "wirename", "probe", "wire", "channel", "sensor", "label", "id")
@@ -35,6 +38,7 @@ class Rake:
     wires: list[Wire]
     units: dict[str, str]
     heading_line: int
+    file: Path
 
     def along(self, axis: Axis) -> list[float]:
         """The wires' coordinates on an axis, in its units."""
@@ -50,20 +54,60 @@ class Rake:
             )
         return [gain * wire.coordinates[axis.name] for wire in self.wires]
 
+    def mention_units(self, axes: Sequence[Axis]) -> None:
+        """Warn where units had to be taken to agree, and may well not."""
+        if bare := [axis.name for axis in axes if self.units[axis.name] and not axis.units]:
+            warn(
+                f"the snapshots state no units of length, so they are taken to be the rake's, "
+                f"{self.units[bare[0]]}. If they are not, give them, as in "
+                f"{' '.join(f'--units {name}=mm' for name in bare)}."
+            )
+        elif not any(self.units.values()):
+            reach = [max(map(abs, self.along(a))) / max(abs(a.coordinates)) for a in axes]
+            if 0 < max(reach) < 0.005:
+                warn(
+                    f"{self.file}: it states no units, and the whole rake lies at the snapshots' "
+                    "origin. If it is in metres, head its columns as in x [m]."
+                )
+
     def mention_distance(self, axes: Sequence[Axis], plane: Sequence[Axis]) -> None:
-        """Warn if the rake stands off the snapshots' plane, since only its projection is kept."""
+        """Name the wires that stand off the snapshots' plane, as only their projection is kept."""
         for name in sorted(self.units.keys() - {axis.name for axis in axes}):
             level = next((axis for axis in plane if axis.name == name), Axis(name, [0.0]))
-            if not all(
-                math.isclose(at, level.coordinates[0], rel_tol=1e-4) for at in self.along(level)
-            ):
-                warn(f"{name} is not an axis of the snapshots, so the wires' {name} is left out.")
+            off = [
+                (abs(at - level.coordinates[0]), wire.name)
+                for at, wire in zip(self.along(level), self.wires, strict=True)
+                if not math.isclose(at, level.coordinates[0], rel_tol=1e-4)
+            ]
+            if off := sorted(off, key=lambda entry: -entry[0]):
+                distance = f"{off[0][0]:g} {level.units or self.units[name]}".strip()
+                warn(
+                    f"{name} is not an axis of the snapshots, so the wires' {name} is left out. "
+                    f"{listed([wire for _, wire in off])} stand off the plane {name} = "
+                    f"{level.coordinates[0]:g}, the first by {distance}. Leave out a wire that is "
+                    "far from it with --skip NAME."
+                )
 
 
-def read_rake(path: Path) -> Rake:
-    if format_of(path) != "text":
-        raise InputError("it is not text. Give a table with the headings name, x and y.")
-    lines = list(enumerate(read_text(path).split("\n"), 1))
+def read_rake(path: Path, skip: Sequence[str] = ()) -> Rake:
+    """Read a table of positions, but for the wires and columns to `skip`."""
+    with reading(path):
+        rake = parse_table(path, lambda text: _parsed(text, path, skip))
+        wires = [wire for wire in rake.wires if not is_among(wire.name, skip)]
+        if not wires:
+            raise InputError("every wire is skipped. Leave out --probes and --positions instead.")
+        lines: dict[str, int] = {}
+        for wire in wires:
+            if lines.setdefault(wire.name, wire.line) != wire.line:
+                raise InputError(
+                    f"line {wire.line}: {wire.name!r} is on line {lines[wire.name]} too. "
+                    "Give each wire one row, and a name of its own."
+                )
+    return dataclasses.replace(rake, wires=wires)
+
+
+def _parsed(text: str, path: Path, skip: Sequence[str]) -> Rake:
+    lines = list(enumerate(text.split("\n"), 1))
     top, headings = _headings(lines)
     rows = [
         (number, line)
@@ -78,7 +122,7 @@ def read_rake(path: Path) -> Rake:
         headings = list(map(with_units, headings, table.pop(0)[1] + [""] * len(headings)))
     if not table:
         raise InputError(f"line {top}: no wire follows the headings. Give each wire a row.")
-    places = _places(headings, top)
+    places = _places(headings, [cells + [""] * len(headings) for _, cells in table], top)
     axes = [name for name in SPACE if name in places]
     for number, cells in table:
         if len(cells) <= max(places[name] for name in ("name", *axes)) or filled(cells) > len(
@@ -92,7 +136,13 @@ def read_rake(path: Path) -> Rake:
         [[cells[places[a]] for _, cells in table] for a in axes], lambda row: table[row][0]
     )
     wires = [_wire(cells + [""] * len(headings), places, number) for number, cells in table]
-    return Rake(wires, {name: split_units(headings[places[name]])[1] for name in axes}, top)
+    unread = [heading for place, heading in enumerate(headings) if place not in places.values()]
+    if unknown := [h for h in unread if not is_needless(h) and not is_among(h, skip)]:
+        warn(
+            f"{path}: {listed(unknown)} is not understood, and is left out. Only the name, x, y, z "
+            "and component are read. To pass over a column without a word, use --skip NAME."
+        )
+    return Rake(wires, {name: split_units(headings[places[name]])[1] for name in axes}, top, path)
 
 
 def _delimiter(heading_line: str) -> str | None:
@@ -127,7 +177,7 @@ def _cells(line: str, delimiter: str | None, headings: Sequence[str]) -> list[st
     return [cell for cell in cells if cell] if lined_up else cells
 
 
-def _places(headings: Sequence[str], line: int) -> dict[str, int]:
+def _places(headings: Sequence[str], rows: Sequence[Sequence[str]], line: int) -> dict[str, int]:
     places: dict[str, int] = {}
     words = [folded(split_units(heading)[0]) for heading in headings]
     for place, heading in enumerate(headings):
@@ -135,10 +185,23 @@ def _places(headings: Sequence[str], line: int) -> dict[str, int]:
         if role in (*SPACE, "component") and places.setdefault(role, place) != place:
             raise InputError(f"line {line}: two columns are {role}. Remove one of them.")
     named = [words.index(word) for word in _NAMES if word in words]
-    spare = [place for place in range(filled(headings)) if place not in places.values()]
+    spare = [
+        place
+        for place in range(filled(headings))
+        if place not in places.values() and (headings[place] or any(row[place] for row in rows))
+    ]
+    for place in spare[::-1] if len(spare) > 1 and "component" not in places else ():
+        stated = {_component(row[place]) for row in rows if row[place]}
+        if stated and stated <= set(COMPONENTS) and place not in named[:1]:
+            places["component"] = spare.pop(spare.index(place))  # Whatever its heading says.
+            break
     if not named + spare:
         raise InputError(f"line {line}: the wires have no names. Add a column headed name.")
     return places | {"name": (named + spare)[0]}
+
+
+def _component(cell: str) -> str | None:
+    return dict(zip(SPACE, COMPONENTS, strict=True)).get(folded(cell), role_of(cell))
 
 
 def _wire(cells: Sequence[str], places: dict[str, int], line: int) -> Wire:
@@ -154,7 +217,7 @@ def _wire(cells: Sequence[str], places: dict[str, int], line: int) -> Wire:
             )
         coordinates[axis] = value
     stated = cells[places["component"]] if "component" in places else ""
-    component = dict(zip(SPACE, COMPONENTS, strict=True)).get(folded(stated), role_of(stated))
+    component = _component(stated)
     if stated and component not in COMPONENTS:
         raise InputError(f"line {line}: {name!r} measures {stated!r}. Write u, v or w.")
     return Wire(name, coordinates, component, line)

@@ -1,105 +1,102 @@
 """Matching the channels of a probes file to the wires of a positions file."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion.data.units import factor, in_si
-from jaxfusion.lab.clocks import sample_times
-from jaxfusion.lab.names import folded, plain, split_units
-from jaxfusion.lab.opening import reading
-from jaxfusion.lab.probes.channels import Channel, Recording, Wanted, is_among
-from jaxfusion.lab.probes.positions import Rake, Wire, read_rake
-from jaxfusion.lab.probes.readers import read_recording
+from jaxfusion.lab.names import COMPONENTS, folded, role_of, split_units
+from jaxfusion.lab.probes.calibration import Calibration
+from jaxfusion.lab.probes.channels import Channel, place_among
+from jaxfusion.lab.probes.positions import Rake, Wire
+from jaxfusion.lab.probes.series import Series
 from jaxfusion.lab.roles import listed
 from jaxfusion.lab.screening import mark_fills
-
-_SPELLINGS: tuple[Callable[[str], str], ...] = (plain, lambda name: plain(name).casefold(), folded)
-"""From strict to loose, so that u1 and U1 can be two wires, and "Wire 1" can be wire_1."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Probes:
-    """A rake and its samples.
+    """A rake and its samples, from `file`.
 
     Attributes:
         channels: those of each wire, which has several only if the file names their components.
-        elapsed: the samples' times, in seconds from `first_sample`.
     """
 
     rake: Rake
     channels: list[list[Channel]]
-    elapsed: np.ndarray
-    first_sample: float
-    files: tuple[Path, Path]
+    file: Path
 
-    def by_component(
-        self, units: Mapping[str, str], dtype: np.dtype, fill_value: float | None
-    ) -> dict[str, np.ndarray]:
+    @classmethod
+    def of(
+        cls, series: Series, rake: Rake, calibration: Calibration | None, fill_value: float | None
+    ) -> "Probes":
+        """Give each wire its channels, with NaN for fill values, and speeds for volts."""
+
+        def prepared(channel: Channel, wire: Wire) -> Channel:
+            samples = np.where(channel.samples == fill_value, np.nan, channel.samples)
+            mark_fills(samples)
+            channel = dataclasses.replace(channel, samples=samples)
+            return calibration.apply(channel, wire.name) if calibration else channel
+
+        matched = zip(_matched(series, rake.wires, series.file, rake.file), rake.wires, strict=True)
+        return cls(rake, [[prepared(c, wire) for c in own] for own, wire in matched], series.file)
+
+    def by_component(self, units: Mapping[str, str], dtype: np.dtype) -> dict[str, np.ndarray]:
         """Arrays (time, probe) in the snapshots' `units`, NaN where a wire measures another."""
         arrays: dict[str, np.ndarray] = {}
-        shape = (len(self.elapsed), len(self.channels))
-        for column, (wire, channels) in enumerate(zip(self.rake.wires, self.channels, strict=True)):
+        shape = (len(self.channels[0][0].samples), len(self.channels))
+        wired = list(zip(self.rake.wires, self.channels, strict=True))
+        unstated = [wire.name for wire, own in wired if not (wire.component or own[0].component)]
+        implied = _implied_components(unstated, units)
+        for column, (wire, channels) in enumerate(wired):
             for channel in channels:
                 stated = wire.component if len(channels) == 1 else None
-                name = stated or channel.component or next(iter(units))
+                name = stated or channel.component or implied[wire.name]
                 if wire.component not in (None, name):
                     continue
                 if name not in units:
                     raise InputError(
-                        f"{self.files[1]}: line {wire.line}: {wire.name!r} measures {name}, but "
+                        f"{self.rake.file}: line {wire.line}: {wire.name!r} measures {name}, but "
                         f"the snapshots hold {', '.join(units)}. Leave it out with --skip NAME."
                     )
                 if name not in arrays:
                     arrays[name] = np.full(shape, np.nan, dtype)
-                samples = np.where(channel.samples == fill_value, np.nan, channel.samples)
-                mark_fills(samples)
-                with naming(self.files[0]):
-                    arrays[name][:, column] = samples * _gain(channel, wire, units[name])
+                with naming(self.file):
+                    arrays[name][:, column] = channel.samples * _gain(channel, wire, units[name])
         return {name: arrays[name] for name in units if name in arrays}
 
 
-def read_probes(
-    samples: Path, positions: Path, rate: float | None, clock: str | None, skip: Sequence[str]
-) -> Probes:
-    with reading(positions):
-        rake = read_rake(positions)
-        rake = dataclasses.replace(
-            rake, wires=[w for w in rake.wires if not is_among(w.name, skip)]
-        )
-        _check_names(rake.wires)
-    with reading(samples):
-        recording = read_recording(samples, Wanted([w.name for w in rake.wires], clock, skip))
-    channels = _matched(recording, rake.wires, samples, positions)
-    with naming(samples):
-        own = recording.times
-        count = _count(recording)
-        if own is not None and rate is None:
-            _check_times(own, recording)
-            if recording.doubt:
-                warn(f"{samples}: {recording.doubt}")
-        first_sample = 0.0 if own is None else float(np.nan_to_num(own[0]))
-        elapsed = sample_times(own, count, rate)
-    return Probes(rake, channels, elapsed, first_sample, (samples, positions))
+def _implied_components(wires: Sequence[str], held: Collection[str]) -> dict[str, str]:
+    """What wires measure that do not say: what their names spell, or else the first variable.
 
-
-def _check_names(wires: Sequence[Wire]) -> None:
-    if not wires:
-        raise InputError("every wire is skipped. Leave out --probes and --positions instead.")
-    lines: dict[str, int] = {}
+    The w of w1 may stand for "wire", and the v of v1 for "volts". So a letter within a name counts
+    only if the rake has different ones.
+    """
+    first, letters = next(iter(held)), {}
     for wire in wires:
-        if lines.setdefault(wire.name, wire.line) != wire.line:
-            raise InputError(
-                f"line {wire.line}: {wire.name!r} is on line {lines[wire.name]} too. "
-                "Give each wire one row, and a name of its own."
-            )
+        words = re.findall(r"[^\W\d_]+", split_units(wire)[0])
+        spelled = {role_of(word) or "" for word in words} & set(COMPONENTS)
+        letters[wire] = spelled.pop() if len(spelled) == 1 else ""
+    is_mixed = len(set(letters.values()) - {""}) > 1
+    implied = {
+        wire: letter if letter in held and (is_mixed or role_of(wire) == letter) else first
+        for wire, letter in letters.items()
+    }
+    suspect = {"u", "v", *held}
+    if odd := [wire for wire in wires if letters[wire] in suspect - {implied[wire]}]:
+        warn(
+            f"{listed(odd)} is taken to measure {first}, whatever its name suggests. "
+            "Say what each wire measures in a column `component` of the positions."
+        )
+    return implied
 
 
 def _matched(
-    recording: Recording, wires: Sequence[Wire], samples: Path, positions: Path
+    recording: Series, wires: Sequence[Wire], samples: Path, positions: Path
 ) -> list[list[Channel]]:
     """The channels of each wire."""
     channels = recording.channels
@@ -108,12 +105,12 @@ def _matched(
     matched: list[list[Channel]] = [[] for _ in wires]
     strangers = []
     for channel in channels:
-        if (place := _wire_of(channel, wires)) is None:
-            strangers.append(channel.heading)
+        if (place := place_among(channel.heading, [wire.name for wire in wires])) is None:
+            strangers.append(channel.heading or channel.label)
         elif any(other.component == channel.component for other in matched[place]):
             raise InputError(
                 f"{samples}: {recording.heading_place}two channels are {wires[place].name!r}. "
-                "Give each a name of its own."
+                "Give each a name of its own, or leave out a group of a TDMS file with --skip NAME."
             )
         else:
             # The brackets in a name such as "Wire (top)" hold no units.
@@ -128,7 +125,8 @@ def _matched(
     lonely = [wire for wire, found in zip(wires, matched, strict=True) if not found]
     faults = [
         f"{samples}: {recording.heading_place}{listed(strangers)} has no position in {positions}. "
-        "Add it there, or leave it out with --skip NAME. If it is the time, use --probe-time NAME."
+        "Add it there, or leave it out with --skip NAME. If it is the time, use --probe-time NAME; "
+        "if the laser's pulses, --trigger NAME; and if a signal, give this file with --signals too."
     ] * bool(strangers) + [
         f"{positions}: line {wire.line}: {wire.name!r} has no samples in {samples}. "
         "Spell it as it is there, or leave it out with --skip NAME."
@@ -139,17 +137,8 @@ def _matched(
     return matched
 
 
-def _wire_of(channel: Channel, wires: Sequence[Wire]) -> int | None:
-    for spell in _SPELLINGS:
-        for name in (channel.heading, split_units(channel.heading)[0]):
-            found = [place for place, wire in enumerate(wires) if spell(wire.name) == spell(name)]
-            if len(found) == 1:
-                return found[0]
-    return None
-
-
 def _in_order(
-    recording: Recording, wires: Sequence[Wire], samples: Path, positions: Path
+    recording: Series, wires: Sequence[Wire], samples: Path, positions: Path
 ) -> list[list[Channel]]:
     channels = recording.channels
     count = len(channels) // len({channel.component for channel in channels})
@@ -157,7 +146,7 @@ def _in_order(
         raise InputError(
             f"{samples}: {recording.heading_place}there are {count} channels without names, but "
             f"{positions} has {len(wires)} wires, up to line {wires[-1].line}. Give each channel a "
-            "position, or leave one out with --skip NUMBER."
+            f'position, or leave one out, as in --skip "{channels[-1].label or "NAME"}".'
         )
     if count > 1:
         warn(
@@ -166,33 +155,19 @@ def _in_order(
     return [channels[place::count] for place in range(count)]
 
 
-def _count(recording: Recording) -> int:
-    lengths = {len(channel.samples): channel.heading for channel in recording.channels}
-    if recording.times is not None:
-        lengths.setdefault(len(recording.times), "the time")
-    if len(lengths) > 1:
-        found = ", ".join(f"{name or 'a channel'} has {count}" for count, name in lengths.items())
-        raise InputError(f"the numbers of samples differ: {found}. Cut them to one length.")
-    return next(iter(lengths))
-
-
-def _check_times(times: np.ndarray, recording: Recording) -> None:
-    rising = np.diff(times, prepend=-np.inf) > 0
-    if not (good := rising & np.isfinite(times)).all():
-        raise InputError(
-            f"{recording.at(int(np.argmin(good)))}the time is missing, or no later than the one "
-            "before. Correct it, or give --probe-rate if the times have too few digits."
-        )
-
-
 def _gain(channel: Channel, wire: Wire, target: str) -> float:
     known = in_si(channel.units)
     if channel.units not in ("", target) and not known:
         warn(
             f"wires in {channel.units!r} are taken for velocities as they stand. "
-            "If they are not, calibrate them first."
+            "If they are not, calibrate them with --calibration FILE."
         )
         return 1.0
+    if known and not target and known[1] != 1:
+        warn(
+            f"the snapshots state no units of speed, so they are taken to be the wires', "
+            f"{channel.units}. If they are not, give them, as in --units u=m/s."
+        )
     if (gain := factor(channel.units, target)) is None:
         raise InputError(
             f"{wire.name!r} is in {channel.units!r}, but the snapshots use {target!r}. "

@@ -17,7 +17,8 @@ from jaxfusion.lab.clocks import in_seconds
 from jaxfusion.lab.hints import Hints
 from jaxfusion.lab.names import COMPONENTS, SPACE, role_of
 from jaxfusion.lab.opening import check_nodes
-from jaxfusion.lab.roles import assign_roles
+from jaxfusion.lab.programs import Program, program_of
+from jaxfusion.lab.roles import assign_roles, mention_unknown
 from jaxfusion.lab.screening import Screen
 from jaxfusion.lab.snapshots.dimensions import axis_of, is_constant, name_dimensions, stated_axis
 from jaxfusion.lab.snapshots.frames import Frames
@@ -29,20 +30,39 @@ _RUN_BYTES = 2**20
 
 def read_array_frames(path: Path, kind: str, hints: Hints, screen: Screen) -> Iterator[Frames]:
     with open_arrays(path, kind) as listed:
-        arrays, names = candidates(listed, hints)
-        roles = assign_roles(names, hints)
+        program = program_of("\n".join(array.leaf for array in listed))
+        is_plain = hints.columns or any(role_of(array.leaf) in COMPONENTS for array in listed)
+        if program.refusal and not is_plain:
+            raise InputError(program.refusal)
+        arrays, names = candidates([_as_meant(array, program) for array in listed], hints)
+        roles = assign_roles(names, hints, program)
         found = {role: arrays[place] for role, place in roles.places.items()}
         flags = [(arrays[place], kind) for place, kind in roles.flags.items()]
         first = next(found[name] for name in COMPONENTS if name in found)
         space = [found[name] for name in SPACE if name in found]
-        if first.rank == 1 and len(space) > 1 and all(a.size == first.size for a in space):
-            yield from _from_columns(found, flags, hints, screen)
-        else:
-            yield from _from_grids(found, flags, hints, screen)
+        mention_unknown([names[at] for at in roles.unknown if arrays[at].shape == first.shape])
+        is_table = first.rank == 1 and len(space) > 1 and all(a.size == first.size for a in space)
+        read = _from_columns if is_table else _from_grids
+        yield from read(found, flags, hints, screen, program)
+
+
+def _as_meant(array: Array, program: Program) -> Array:
+    """An array with its program's names of dimensions, and with only the accepted peak."""
+    if program.has_peaks and len(array.shape) == 3 and not array.dimensions:
+        return Array.of(array.name, array.read((slice(None), slice(None), slice(1)))[..., 0])
+    leading = array.dimensions[:1] if array.dimensions[:1] == ("t",) else ()
+    names = (*leading, *program.dimensions)
+    if program.dimensions and role_of(array.leaf) in COMPONENTS and len(array.shape) == len(names):
+        return dataclasses.replace(array, dimensions=names)
+    return array
 
 
 def _from_columns(
-    found: Mapping[str, Array], flags: Sequence[tuple[Array, str]], hints: Hints, screen: Screen
+    found: Mapping[str, Array],
+    flags: Sequence[tuple[Array, str]],
+    hints: Hints,
+    screen: Screen,
+    program: Program,
 ) -> Iterator[Frames]:
     """Lists of one length are the columns of a table."""
     count = max(array.size for array in found.values())
@@ -50,7 +70,7 @@ def _from_columns(
         raise InputError(f"{odd[0]!r} is not {count} long, as the other lists are. Correct it.")
     columns = {role: np.resize(array.read(), count) for role, array in found.items()}
     marks = [(flag.name, kind, flag.read().ravel()) for flag, kind in flags if flag.size == count]
-    screen.apply(components_of(columns), marks, False)
+    screen.apply(components_of(columns), marks, program.zeros_are_masked)
     units = {role: array.units for role, array in found.items()} | dict(hints.units)
     for frames, _ in frames_of_rows(columns, units, lambda row: f"entry {row % count}: "):
         yield frames
@@ -86,7 +106,11 @@ class _Order:
 
 
 def _from_grids(
-    found: Mapping[str, Array], flags: Sequence[tuple[Array, str]], hints: Hints, screen: Screen
+    found: Mapping[str, Array],
+    flags: Sequence[tuple[Array, str]],
+    hints: Hints,
+    screen: Screen,
+    program: Program,
 ) -> Iterator[Frames]:
     components = {name: found[name] for name in COMPONENTS if name in found}
     first = next(iter(components.values()))
@@ -115,7 +139,7 @@ def _from_grids(
         parts = np.concatenate([order.read(array, run, dtype) for array in components.values()])
         values = dict(zip(units, parts, strict=True))
         marks = [(flag.name, kind, order.read(flag, run, np.float64)[0]) for flag, kind in flags]
-        screen.apply(values, marks, False)
+        screen.apply(values, marks, program.zeros_are_masked)
         yield Frames(
             values,
             {name: hints.units.get(name, stated) for name, stated in units.items()},

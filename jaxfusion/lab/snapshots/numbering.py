@@ -5,32 +5,42 @@ import glob
 import itertools
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
+from jaxfusion.data.axes import ON_TICK, typical_step
 from jaxfusion.io.atomic import PathLike
+
+_DECIMAL = re.compile(r"[0-9]+(?:\.[0-9]+)?(?:e-[0-9]+)?")
 
 
 def list_files(given: PathLike | Iterable[PathLike], others: Iterable[PathLike] = ()) -> list[Path]:
     """Expand folders and patterns, leaving out `others`, and put 9 before 10."""
     taken = {Path(other).resolve() for other in others}
     names = [given] if isinstance(given, str | os.PathLike) else given
-    files = [file for name in names for file in _expanded(Path(name), taken)]
+    files = [file for name in names for file in expanded(Path(name), taken)]
     if not files:
         raise InputError("there are no snapshots. Give their files, or their folder.")
     if not all(re.search(r"\d", str(file.with_suffix(""))) for file in files):
         return files
-    return sorted(files, key=_numbers_in)
+    return sorted(files, key=numbers_in)
 
 
-def _expanded(path: Path, taken: set[Path]) -> list[Path]:
+def expanded(path: Path, taken: Container[Path] = (), whole_folder: bool = False) -> list[Path]:
+    """The files of a folder or a pattern, but for those that are `taken`.
+
+    Of a folder, only the files that are named as most are, unless the `whole_folder` is wanted.
+    """
     if path.is_file():
         return [path]
-    # Path.glob takes no absolute pattern, and Windows shells expand none.
-    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))  # noqa: PTH207
+    # Path.glob takes no absolute pattern, and Windows shells expand none. Brackets are more often
+    # part of a name, as in "run [15Hz]", than a choice of characters.
+    patterns = (str(path).replace("[", "[[]"), str(path))
+    matches = next(filter(None, map(glob.glob, patterns)), [])
+    found = path.iterdir() if path.is_dir() else map(Path, matches)
     files = sorted(
         file
         for file in found
@@ -39,27 +49,54 @@ def _expanded(path: Path, taken: set[Path]) -> list[Path]:
     if not files:
         what = "the folder holds no files" if path.is_dir() else "no such file"
         raise InputError(f"{path}: {what}. Check the path.")
-    if not path.is_dir():
+    if whole_folder or not path.is_dir():
         return files
-
-    def pattern(file: Path) -> str:
-        return re.sub(r"\d+", "0", file.name.lower())
-
-    usual = collections.Counter(map(pattern, files)).most_common(1)[0][0]
-    if strangers := [file.name for file in files if pattern(file) != usual]:
+    usual = collections.Counter(map(pattern_of, files)).most_common(1)[0][0]
+    if strangers := [file.name for file in files if pattern_of(file) != usual]:
         warn(
             f"{path}: left out {len(strangers)} files not named as frames, such as {strangers[0]}."
         )
-    return [file for file in files if pattern(file) == usual]
+    return [file for file in files if pattern_of(file) == usual]
 
 
-def _numbers_in(path: Path) -> list[int]:
+def pattern_of(file: Path) -> str:
+    """A file's name, with one mark for every number."""
+    return _DECIMAL.sub("0", file.name.lower())
+
+
+def numbers_in(path: Path) -> list[int]:
     return [int(digits[-18:]) for digits in re.findall(r"[0-9]+", str(path.absolute()))]
+
+
+def times_in_names(files: Sequence[Path], rate: float | None) -> np.ndarray | None:
+    """The times in names such as plane_0.15, unless those are better read as counters.
+
+    The reading that leaves fewer frames missing is taken. So run1.9 comes before run1.10, and
+    plane_0.15 before plane_0.2. Where both are alike, the names are times if they fit the rate.
+    """
+    found = [_DECIMAL.findall(str(file.absolute().with_suffix(""))) for file in files]
+    if len(set(map(len, found))) > 1:
+        return None
+    varying = [column for column in zip(*found, strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or all(number.isdecimal() for number in varying[0]):
+        return None
+    times = np.array(varying[0], float)
+    if len(np.unique(times)) < len(times) or not np.isfinite(times).all():
+        return None
+    wholes, _, fractions = zip(*(number.partition(".") for number in varying[0]), strict=True)
+    if len(set(wholes)) > 1 or not all(map(str.isdecimal, fractions)):
+        return times
+    counts = np.unique(np.array(fractions, float))
+    if len(counts) < len(times):
+        return times
+    as_times, as_counts = (np.ptp(x) / np.diff(x).min() for x in (np.sort(times), counts))
+    fits = rate and abs(rate * typical_step(np.sort(times)) - 1) <= ON_TICK and not int(wholes[0])
+    return times if as_times < as_counts - 0.5 or (fits and as_times < as_counts + 0.5) else None
 
 
 def frame_numbers(files: Sequence[Path]) -> np.ndarray:
     """Each file's number: the one in its name that changes from file to file."""
-    found = [_numbers_in(file) for file in files]
+    found = [numbers_in(file) for file in files]
     usual = collections.Counter(map(len, found)).most_common(1)[0][0]
     for file, numbers in zip(files, found, strict=True):
         if len(numbers) != usual:

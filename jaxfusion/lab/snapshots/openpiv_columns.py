@@ -7,15 +7,17 @@ from jaxfusion.lab.hints import Hints
 from jaxfusion.lab.text.cells import filled
 from jaxfusion.lab.text.tables import Table
 
-_FLAG_CODES = (-3, -2, -1, 0, 1)
+_FLAG_CODES = (-3, -2, -1, 0, 1, 2, 3)
 
 
 def openpiv_headings(table: Table, hints: Hints) -> tuple[str, ...]:
     """x, y, u and v, and then flags or qualities, unless the user has numbered those four."""
-    headings = [f"column {place + 1}" for place in range(table.width)]
+    count = filled(table.first_row)
+    headings = [f"column {place + 1}" if place < count else "" for place in range(table.width)]
     if hints.columns.keys() & set("xyzuv"):
         return tuple(headings)
-    count = filled(table.first_row)
+    if count == len(table.program.headings):
+        return (*table.program.headings, *[""] * (table.width - count))
     headings[: min(count, 4)] = "xyuv"[:count]
     settled = {*hints.columns.values(), *hints.skip}
     extra = [place for place in range(4, count) if str(place + 1) not in settled]
@@ -28,9 +30,11 @@ def openpiv_headings(table: Table, hints: Hints) -> tuple[str, ...]:
         elif (values < 0).any() or not np.ptp(columns[2]):
             raise InputError(
                 f"line {table.heading_line}: the {count} columns have no headings, and do not "
-                "look like x, y, u, v and a quality. Number them, as in --column x=1 --column u=3."
+                "look like x, y, u, v and a quality. Number each one, as in --column x=1 "
+                "--column u=3. For one that is negative at bad vectors, use --column valid=NUMBER."
             )
         else:
+            headings[place] = f"quality (column {place + 1})"
             warn(
                 f"column {place + 1} has no heading, and is left out as a quality. "
                 f"If it is a velocity, use --column w={place + 1}."

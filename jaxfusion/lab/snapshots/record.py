@@ -1,7 +1,7 @@
 """Gathering the frames of many files into one record."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,17 +9,18 @@ import numpy as np
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.axes import ON_NODE, Axis, typical_step
-from jaxfusion.data.blocks import LazyRecord
+from jaxfusion.data.blocks import Record
 from jaxfusion.data.units import factor
 from jaxfusion.io.atomic import PathLike
-from jaxfusion.lab.clocks import frame_times
+from jaxfusion.lab.clocks import frame_times, from_day_numbers
 from jaxfusion.lab.hints import Hints
 from jaxfusion.lab.opening import format_of, reading
 from jaxfusion.lab.screening import Screen
 from jaxfusion.lab.snapshots.array_frames import read_array_frames
+from jaxfusion.lab.snapshots.davis import read_davis_frames
 from jaxfusion.lab.snapshots.frames import Frames
 from jaxfusion.lab.snapshots.nodes import ROUNDING
-from jaxfusion.lab.snapshots.numbering import frame_numbers
+from jaxfusion.lab.snapshots.numbering import frame_numbers, times_in_names
 from jaxfusion.lab.snapshots.spool import Spool
 from jaxfusion.lab.snapshots.table_frames import TableReader
 
@@ -34,7 +35,7 @@ class Snapshots:
         timed: whether the times are the files' own.
     """
 
-    records: dict[str, LazyRecord]
+    records: Mapping[str, Record]
     first: Frames
     times: np.ndarray
     timed: bool
@@ -49,7 +50,8 @@ def read_snapshots(
     """Read and check every frame, and leave them in a temporary file in `scratch`."""
     first, spools = None, dict[str, Spool]()
     stamps: list[tuple[int, float, float]] = []  # For each frame: its file, time and number.
-    read = _reader(hints)
+    screen = Screen(hints.fill_value)
+    read = _reader(hints, screen)
     for index, path in enumerate(tracked(files, len(files), "reading")):
         with reading(path):
             for frames in read(path):
@@ -66,6 +68,7 @@ def read_snapshots(
                 clocks = (unknown if own is None else own for own in (frames.times, frames.numbers))
                 stamps += zip([index] * len(frames), *clocks, strict=True)
     assert first is not None
+    screen.finish()
     sources, own_times, own_numbers = np.array(stamps).T
     times, timed = _times(files, sources.astype(int), own_times, own_numbers, rate)
     order = np.argsort(times, kind="stable")
@@ -73,12 +76,13 @@ def read_snapshots(
     return Snapshots(records, first, times[order], timed)
 
 
-def _reader(hints: Hints) -> Callable[[Path], Iterator[Frames]]:
-    screen = Screen(hints.fill_value)
+def _reader(hints: Hints, screen: Screen) -> Callable[[Path], Iterator[Frames]]:
     tables = TableReader(hints, screen)
 
     def read(path: Path) -> Iterator[Frames]:
         kind = format_of(path)
+        if kind == "davis":
+            return read_davis_frames(path, hints, screen)
         return tables.read(path) if kind == "text" else read_array_frames(path, kind, hints, screen)
 
     return read
@@ -156,6 +160,13 @@ def _times(
             f"{files[sources[np.argmin(stated)]]}: this frame has no time, and others have. "
             "Correct it, or give --snapshot-rate."
         )
+    is_bare = len(sources) == len(files) and np.isnan(own_numbers).all()
+    if is_clock:
+        own_times = from_day_numbers(own_times, fastest=5e4)
+    elif is_bare and (named := times_in_names(files, rate)) is not None:
+        warn("the decimal numbers in the snapshots' names are taken for times, in seconds.")
+        own_times, is_clock = named, True
+        own_numbers = np.round((named - named.min()) / typical_step(np.sort(named)))
     if is_clock and (repeat := _repeat(own_times)) is not None:
         if rate is None:
             raise InputError(

@@ -11,11 +11,12 @@ from jaxfusion.lab.clocks import in_seconds
 from jaxfusion.lab.hints import Hints
 from jaxfusion.lab.names import COMPONENTS, SPACE, split_units
 from jaxfusion.lab.opening import read_text
-from jaxfusion.lab.roles import Roles, assign_roles
-from jaxfusion.lab.screening import Flag, Screen
+from jaxfusion.lab.roles import Roles, assign_roles, mention_unknown
+from jaxfusion.lab.screening import Flag, Screen, worded_flag
 from jaxfusion.lab.snapshots.frames import Frames
 from jaxfusion.lab.snapshots.nodes import Nodes, find_nodes
 from jaxfusion.lab.snapshots.openpiv_columns import openpiv_headings
+from jaxfusion.lab.text.cells import as_number
 from jaxfusion.lab.text.dialects import find_tables
 from jaxfusion.lab.text.tables import Table
 
@@ -54,10 +55,10 @@ class TableReader:
 
     def __init__(self, hints: Hints, screen: Screen) -> None:
         self._hints, self._screen = hints, screen
-        self._layouts: dict[tuple[int, tuple[str, ...]], _Layout] = {}
+        self._layouts: dict[tuple[int, tuple[str, ...], str], _Layout] = {}
 
     def read(self, path: Path) -> Iterator[Frames]:
-        for table in find_tables(read_text(path)):
+        for table in find_tables(read_text(path), path.name):
             yield from self._frames(table)
 
     def _frames(self, table: Table) -> Iterator[Frames]:
@@ -77,9 +78,11 @@ class TableReader:
             columns.setdefault("t", np.full(rows, table.time))
         flags: list[Flag] = [
             (layout.headings[place], kind, read[place])
+            if place in read
+            else worded_flag(layout.headings[place], table.words(place))
             for place, kind in layout.roles.flags.items()
         ]
-        self._screen.apply(components_of(columns), flags, table.masks_with_zeros)
+        self._screen.apply(components_of(columns), flags, table.program.zeros_are_masked)
         placed = frames_of_rows(columns, layout.units, table.at, nodes)
         for frames, found in placed:
             if nodes is None and len(found.flat) == rows:
@@ -88,7 +91,8 @@ class TableReader:
 
     def _columns(self, table: Table, layout: _Layout) -> tuple[dict[int, np.ndarray], Nodes | None]:
         """Read the columns that matter: all but the coordinates, if the nodes are as before."""
-        wanted = [*layout.roles.places.values(), *layout.roles.flags]
+        coded = [at for at in layout.roles.flags if as_number(table.first_row[at]) is not None]
+        wanted = [*layout.roles.places.values(), *coded]
         if layout.spelled:
             varying = [place for place in wanted if place not in layout.spelled]
             if read := table.numbers_beside(layout.spelled, varying):
@@ -96,14 +100,18 @@ class TableReader:
         return table.numbers(wanted), None
 
     def _layout(self, table: Table) -> _Layout:
-        key = (table.width, table.headings)
+        key = (table.width, table.headings, table.program.sign)
         if key not in self._layouts:
             headings = table.headings or openpiv_headings(table, self._hints)
             try:
-                roles = assign_roles(headings, self._hints)
+                roles = assign_roles(headings, self._hints, table.program)
             except InputError as error:
                 raise InputError(f"line {table.heading_line}: {error}") from None
             units = {role: split_units(headings[place])[1] for role, place in roles.places.items()}
+            units = {role: table.program.units.get(label, label) for role, label in units.items()}
+            for alike in (SPACE, COMPONENTS):  # A header may state the units of x and u alone.
+                units |= {role: units.get(alike[0], "") for role in alike if units.get(role) == ""}
+            mention_unknown([headings[place] for place in roles.unknown])
             self._layouts[key] = _Layout(headings, roles, units | dict(self._hints.units))
         return self._layouts[key]
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+NUMBER_FIRST = re.compile(r"\s*([-+]?\.?\d|nan\b)", re.IGNORECASE)
 _SHEET_ERRORS = r"#(?:N/[AV]|NV|DIV/0!|VALUE!|WERT!|NUM!|REF!)"
 _MISSING = re.compile(
     rf"|-+|n/?a|null|none|{_SHEET_ERRORS}|[-+]?nan\(\w*\)|[-+]?1[.,]#[a-z]+\d*", re.IGNORECASE
@@ -21,6 +22,7 @@ _STAMP = re.compile(
     r" ?(?P<half>[ap]m)? ?(?:Z|UTC|(?P<sign>[-+])(?P<east>\d\d):?(?P<east_minutes>\d\d)?)?)?",
     re.IGNORECASE,
 )
+_MINUTES = re.compile(r"(\d{1,4}):([0-5]\d(?:[.,]\d+)?)")
 _DATE_ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%d %m %y", "%m %d %y")
 _DAY = 86400
 
@@ -81,7 +83,9 @@ def as_number(cell: str) -> float | None:
 
 
 def is_stamp(cell: str) -> bool:
-    """Whether a cell is a date, a time of day, or both."""
+    """Whether a cell is a date, a time of day, both, or minutes and seconds."""
+    if _MINUTES.fullmatch(cell):
+        return True
     match = _STAMP.fullmatch(cell)
     return bool(match and (match["hours"] or (match["date"] and any(_midnights(match["date"])))))
 
@@ -90,12 +94,18 @@ def as_seconds(stamps: Sequence[str]) -> np.ndarray:
     """Seconds since 1970, and NaN for what is no timestamp. A missing time zone is UTC.
 
     If 01/02 could be in January or in February, the reading with the shorter record is taken.
-    Times of day without a date may pass midnight.
+    Times of day without a date may pass midnight. 15:20 is a time of day, unless it stands beside
+    the like of 15:20.01, which is minutes and seconds, and may pass the hour.
 
     >>> np.diff(as_seconds(["2024-05-01T12:00:00Z", "01.05.2024 14:00:00,5+02:00"]))
     array([0.5])
     """
     clock, dates = np.full(len(stamps), np.nan), [""] * len(stamps)
+    if any(re.fullmatch(r"\s*\d+:\d\d[.,]\d+\s*", stamp) for stamp in stamps[:1000]):
+        for row, stamp in enumerate(stamps):
+            if match := _MINUTES.fullmatch(stamp.strip()):
+                clock[row] = 60 * int(match[1]) + float(match[2].replace(",", "."))
+        return clock + 3600 * np.cumsum(np.diff(clock, prepend=clock[:1]) < -1800)
     for row, stamp in enumerate(stamps):
         if (match := _STAMP.fullmatch(stamp.strip())) and (match["hours"] or match["date"]):
             clock[row], dates[row] = _time_of_day(match), match["date"] or ""

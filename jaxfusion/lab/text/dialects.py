@@ -8,34 +8,72 @@ from collections.abc import Iterator, Sequence
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.lab.opening import check_nodes
-from jaxfusion.lab.text.cells import as_number, delimiter_of, filled, is_blank, is_stamp, split
-from jaxfusion.lab.text.headings import find_headings, tecplot_header
-from jaxfusion.lab.text.tables import Table
+from jaxfusion.lab.programs import program_of
+from jaxfusion.lab.text.cells import (
+    NUMBER_FIRST,
+    as_number,
+    delimiter_of,
+    filled,
+    is_blank,
+    is_stamp,
+    split,
+)
+from jaxfusion.lab.text.headings import find_headings
+from jaxfusion.lab.text.tables import Table, with_points
+from jaxfusion.lab.text.tecplot import find_zones, is_tecplot
 
 _LONGEST_HEADER = 2000
-_TECPLOT = re.compile(r'(?:^|[\s"])VARIABLES\s*=\s*(?:"|[xyz]\b|\w+\s*(?:,|$))', re.IGNORECASE)
-_NUMBER_FIRST = re.compile(r"\s*([-+]?\.?\d|nan\b)", re.IGNORECASE)
+_MOST_CLOSING_LINES = 20
 _DECIMALS = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$|$")
-_ZONE = re.compile(r"\s*ZONE\b", re.IGNORECASE)
-_DAVIS = re.compile(r"#DaVis\s+\S+\s+(\d)D-vector\s+\d+\s+(\d{1,18})\s+(\d{1,18})", re.IGNORECASE)
+_DAVIS = re.compile(
+    r"#DaVis\s+\S+\s+(\d)(?:D-vector|C vector field)\s+\d+\s+(\d{1,18})\s+(\d{1,18})", re.IGNORECASE
+)
 
 
-def find_tables(text: str) -> Iterator[Table]:
-    """Yield the one table in a text, or each zone of a Tecplot file."""
+def find_tables(text: str, name: str = "") -> Iterator[Table]:
+    """Yield the one table in a text, or each zone of a Tecplot file. `name` is the file's."""
     lines = text.split("\n")
-    check_ending(lines)
-    header = itertools.takewhile(lambda line: not _NUMBER_FIRST.match(line), lines)
-    if any(_TECPLOT.search(line) and not is_blank(line) for line in header):
+    header = list(
+        itertools.takewhile(lambda line: not NUMBER_FIRST.match(line), lines[:_LONGEST_HEADER])
+    )
+    end = _end_of_rows(lines, len(header))
+    if end == len(lines):
+        check_ending(lines)
+    evidence = "\n".join([name, *lines[: len(header) + 1], *lines[end:]])
+    program = program_of(evidence)
+    if program.refusal:
+        raise InputError(program.refusal)
+    if is_tecplot(header):
         last_z = max(text.rfind("Z"), text.rfind("z"))
-        yield from _zones(lines, text.count("\n", 0, max(0, last_z)))
+        tables = find_zones(lines, text.count("\n", 0, max(0, last_z)))
     else:
-        yield _as_davis(_table(lines), lines)
+        tables = iter([_as_davis(_table(lines[:end]), lines)])
+    time = program.time_in(evidence)
+    for table in tables:
+        stated = time if table.time is None else table.time
+        yield dataclasses.replace(table, program=program, time=stated)
+
+
+def _end_of_rows(lines: Sequence[str], first: int) -> int:
+    """Where closing lines such as "End of data" begin, below rows that begin with numbers."""
+    end = len(lines)
+    for index in range(len(lines) - 1, max(first, len(lines) - _MOST_CLOSING_LINES), -1):
+        line = lines[index]
+        if is_blank(line):
+            continue
+        if NUMBER_FIRST.match(line.lstrip('"')):
+            return end
+        if _has_numbers(line):
+            break
+        end = index
+    return len(lines)
 
 
 def _table(lines: list[str]) -> Table:
     delimiter, start, width = _find_rows(lines)
     above, body = lines[:start], lines[start:]
-    if delimiter == "," and re.fullmatch(r"\s*-?\d+,\d+\s*", body[0]) and "," not in "".join(above):
+    is_one = re.fullmatch(r"\s*-?\d+,\d+\s*", body[0]) and "." not in "".join(body[:20])
+    if delimiter == "," and is_one and "," not in "".join(above):
         delimiter, width = None, 1  # One column, with decimal commas.
     if delimiter == "\t" and _is_lined_up(above, body[0]):
         delimiter, width = None, len(split(body[0], None))
@@ -102,14 +140,6 @@ def _is_row(cells: Sequence[str], width: int, worded: set[int]) -> bool:
     return has_digits and bool(values) and values[0] and 2 * sum(values) > width - len(worded)
 
 
-def with_points(body: list[str], delimiter: str | None) -> list[str]:
-    """Turn decimal commas into points, where no point is there to be confused with them."""
-    if delimiter == "," or not ("," in body[0] or "," in body[len(body) // 2]):
-        return body
-    text = "\n".join(body)
-    return body if "." in text else text.replace(",", ".").split("\n")
-
-
 def check_ending(lines: Sequence[str]) -> None:
     """Refuse a last line without an end, whose last number is shorter than all those above it."""
     if not re.search(r"\d[.eE+-]*$", lines[-1][-8:]) or is_blank(lines[-1]) or len(lines) < 10:
@@ -124,69 +154,21 @@ def check_ending(lines: Sequence[str]) -> None:
 
 
 def _as_davis(table: Table, lines: Sequence[str]) -> Table:
-    """DaVis states the grid's size and the units in one line, and names no column."""
+    """DaVis states the grid's size and the units in one line. From version 10 it has names too."""
     for line in lines[: table.line_numbers[0] - 1]:
         if header := _DAVIS.search(line):
             check_nodes(rows := int(header[2]) * int(header[3]))
-            units = re.findall(r'"([^"]*)"', line)[1::2] or [""]
+            headings = re.findall(r'"([^"]*)"', line)
             count = filled(table.first_row)
-            names = "xyuv" if header[1] == "2" else "xyuvw" if count == 5 else "xyzuvw"
-            along = {"x": units[0], "y": units[:2][-1], "z": units[0]}
-            headings = [f"{name} [{along.get(name, units[-1])}]" for name in names]
+            if "-vector" in header[0].lower():
+                units = headings[1::2] or [""]
+                names = "xyuv" if header[1] == "2" else "xyuvw" if count == 5 else "xyzuvw"
+                along = {"x": units[0], "y": units[:2][-1], "z": units[0]}
+                headings = [f"{name} [{along.get(name, units[-1])}]" for name in names]
+            is_volume = any(heading.lower().startswith("z") for heading in headings)
             return dataclasses.replace(
                 table,
                 headings=tuple(headings + [""] * table.width)[: table.width],
-                declared_rows=rows if "z" not in names else None,
-                masks_with_zeros=True,
+                declared_rows=None if is_volume else rows,
             )
     return table
-
-
-def _zones(lines: list[str], last_zone: int) -> Iterator[Table]:
-    """Tecplot's zones, as TSI, DaVis and PIVlab write them too. None is past line `last_zone`."""
-    headings: tuple[str, ...] = ()
-    top = 0
-    while top < len(lines):
-        rows = (at for at in range(top, len(lines)) if _NUMBER_FIRST.match(lines[at]))
-        if (start := next(rows, None)) is None:
-            raise InputError(
-                f"line {len(lines)}: the file is cut off in a header. Export it again."
-            )
-        header = tecplot_header(lines[top:start])
-        if not (headings := headings or header.headings):
-            raise InputError(f"line {top + 1}: VARIABLES lists no names. Check its quotes.")
-        zones = (at for at in range(start, last_zone + 1) if _ZONE.match(lines[at]))
-        stop = next(zones, len(lines))
-        delimiter = delimiter_of(lines[start])
-        body, numbers = with_points(lines[start:stop], delimiter), range(start + 1, stop + 1)
-        table = Table(body, numbers, delimiter, len(headings), headings, top + 1)
-        if header.in_blocks or filled(split(body[0], delimiter)) < len(headings):
-            table = _reflowed(table, header.in_blocks)
-        yield dataclasses.replace(table, declared_rows=header.rows, time=header.time)
-        top = stop
-
-
-def _reflowed(table: Table, in_blocks: bool) -> Table:
-    """Put one node on each row, from values that run on over lines, by node or by variable."""
-    values = [
-        (cell, number)
-        for line, number in zip(table.lines, table.line_numbers, strict=True)
-        if not is_blank(line)
-        for cell in line.replace(table.delimiter or " ", " ").split()
-    ]
-    count, over = divmod(len(values), table.width)
-    if over:
-        raise InputError(
-            f"line {values[-1][1]}: the zone ends after {len(values)} values, which do not make "
-            f"{table.width} variables. The file is cut off: export it again."
-        )
-    rows = [
-        values[row::count] if in_blocks else values[row * table.width : (row + 1) * table.width]
-        for row in range(count)
-    ]
-    return dataclasses.replace(
-        table,
-        lines=[" ".join(cell for cell, _ in row) for row in rows],
-        line_numbers=[row[-1][1] for row in rows],
-        delimiter=None,
-    )

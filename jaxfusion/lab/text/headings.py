@@ -1,21 +1,14 @@
 """Finding the names and units of a table's columns in the lines above it."""
 
-import dataclasses
-import math
 import re
 from collections.abc import Iterator, Sequence
 
-from jaxfusion._support.errors import InputError, naming
-from jaxfusion.lab.names import is_units, role_of, split_units
-from jaxfusion.lab.opening import check_nodes
-from jaxfusion.lab.text.cells import as_number, filled, is_blank, is_stamp, split
+from jaxfusion._support.errors import InputError
+from jaxfusion.lab.names import is_units, role_of
+from jaxfusion.lab.text.cells import filled, is_blank, is_stamp, split
 from jaxfusion.lab.text.tables import Table
 
 _WORD_WITH_UNITS = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])*')
-_TECPLOT_NAMES = re.compile(
-    r"\bVARIABLES\s*=((?:\"[^\"]*\"|[^\"])*?)(?=\b(?:ZONE|\w*AUXDATA|TITLE|FILETYPE)\b|\Z)",
-    re.IGNORECASE,
-)
 
 
 def find_headings(above: Sequence[str], table: Table) -> tuple[tuple[str, ...], int]:
@@ -72,38 +65,3 @@ def _fitting(line: str, table: Table) -> list[str] | None:
         if len(cells) == table.width or filled(cells) == filled(table.first_row):
             return (cells + [""] * table.width)[: table.width]
     return None
-
-
-@dataclasses.dataclass(frozen=True)
-class TecplotHeader:
-    headings: tuple[str, ...]
-    rows: int | None
-    time: float | None
-    in_blocks: bool
-
-
-def tecplot_header(lines: Sequence[str]) -> TecplotHeader:
-    """Read the records above a zone's values, on however many lines they stand."""
-    text = " ".join(line for line in lines if not is_blank(line))
-    text = re.sub(r'(?i)\b(TITLE|T)\s*=\s*"[^"]*"', r"\1=_", text)
-    listing = _TECPLOT_NAMES.search(text)
-    names = re.findall(r'"[^"]*"|[^\s,"]+', listing[1]) if listing else []
-    comments = " ".join(filter(is_blank, lines))
-    headings = tuple(_with_commented_units(name.strip('"'), comments) for name in names)
-    settings = re.findall(r"(\w+)\s*=\s*([^\s,]+(?:,\d+)?)", re.sub(r'"[^"]*"', "_", text).upper())
-    zone = dict(settings)
-    sizes = [int(zone[key]) for key in "IJK" if re.fullmatch(r"\d{1,30}", zone.get(key, ""))]
-    with naming("ZONE"):
-        check_nodes(math.prod(sizes))
-    return TecplotHeader(
-        headings,
-        math.prod(sizes) if sizes else None,
-        as_number(zone["SOLUTIONTIME"]) if "SOLUTIONTIME" in zone else None,
-        "BLOCK" in (zone.get("F"), zone.get("DATAPACKING")),
-    )
-
-
-def _with_commented_units(name: str, comments: str) -> str:
-    """PIVlab states the units only in a comment."""
-    stated = re.search(rf"\s{re.escape(name)} \[([^\]]*)\]", comments)
-    return with_units(name, stated[1]) if stated and not split_units(name)[1] else name

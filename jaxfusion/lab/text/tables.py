@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from jaxfusion._support.errors import InputError
+from jaxfusion.lab.programs import UNKNOWN, Program
 from jaxfusion.lab.text.cells import as_number, as_seconds, filled, is_blank, is_stamp, split
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -25,7 +26,7 @@ class Table:
         heading_line: where the headings stand in the file.
         declared_rows: how many rows the header promises.
         time: the instant that the header states.
-        masks_with_zeros: whether the program that wrote it puts zeros for a masked vector.
+        program: the one that wrote it.
     """
 
     lines: Sequence[str]
@@ -36,7 +37,7 @@ class Table:
     heading_line: int = 1
     declared_rows: int | None = None
     time: float | None = None
-    masks_with_zeros: bool = False
+    program: Program = UNKNOWN
 
     @functools.cached_property
     def first_row(self) -> list[str]:
@@ -54,6 +55,16 @@ class Table:
         return dataclasses.replace(
             self, lines=lines, line_numbers=numbers, headings=tuple(self.first_row)
         )
+
+    def cells(self) -> list[list[str]]:
+        """Every row's cells, as text."""
+        rows = (split(line, self.delimiter) for _, line in self._rows())
+        return [row + [""] * (self.width - len(row)) for row in rows]
+
+    def words(self, column: int) -> np.ndarray:
+        """Return a column as text."""
+        parsed = self.parse({column: "U40"})
+        return parsed[column] if parsed else np.array([row[column] for row in self.cells()])
 
     def numbers(self, columns: Iterable[int]) -> dict[int, np.ndarray]:
         """Return columns as float64, with NaN for empty cells, and timestamps as seconds."""
@@ -126,6 +137,14 @@ class Table:
                 "Write it as 2024-05-01 12:00:00.25."
             )
         return seconds
+
+
+def with_points(body: list[str], delimiter: str | None) -> list[str]:
+    """Turn decimal commas into points, where no point is there to be confused with them."""
+    if delimiter == "," or not ("," in body[0] or "," in body[len(body) // 2]):
+        return body
+    text = "\n".join(body)
+    return body if "." in text else text.replace(",", ".").split("\n")
 
 
 def check_decimal_marks(columns: Sequence[Sequence[str]], line_of: Callable[[int], int]) -> None:

@@ -1,0 +1,82 @@
+"""What is known of the programs that write lab files. Where a file names one, these facts hold."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+
+from jaxfusion.data.units import factor
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """One program's conventions.
+
+    Attributes:
+        sign: a pattern that tells its files. It is sought in the name, header and closing lines of
+            a text file, and in the names of a binary file's arrays, which stand one a line.
+        flags: the kind of each flag, as `screening` knows them, by its heading in lower case.
+        zeros_are_masked: whether it writes zeros for a masked vector.
+        headings: those of a table that has none.
+        units: what a label of units really stands for.
+        time: a pattern for the frame's time, with the groups `value` and `units`.
+        dimensions: those of one frame's arrays.
+        has_peaks: whether a third dimension holds further correlation peaks.
+        refusal: why its files are not read, and what to do instead.
+    """
+
+    sign: str = ""
+    flags: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    zeros_are_masked: bool = False
+    headings: tuple[str, ...] = ()
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    time: str = ""
+    dimensions: tuple[str, ...] = ()
+    has_peaks: bool = False
+    refusal: str = ""
+
+    def time_in(self, header: str) -> float | None:
+        """The frame's time in seconds, if the header states it."""
+        stated = re.search(self.time, header, re.MULTILINE) if self.time else None
+        gain = factor(stated["units"], "s") if stated else None
+        return gain * float(stated["value"].replace(",", ".")) if stated and gain else None
+
+
+PROGRAMS = {
+    "Dantec DynamicStudio": Program(
+        r"DSExport|DynamicStudio|>>\*HEADER\*<<",
+        flags={"status": "invalid"},
+        time=r"TimeStamp[:=][\s\"]*(?:#\d+, *)?(?P<value>-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"
+        r" *(?P<units>[^\W\d]*)[\s\",;]*$",
+    ),
+    "DaVis": Program(r"#DaVis", zeros_are_masked=True),
+    "JPIV": Program(
+        r"\.jvc$", headings=("x", "y", "u", "v", "peak height"), flags={"peak height": "signed"}
+    ),
+    "OpenFOAM": Program(
+        r"^# Probe \d+ \([\s\S]*^[\s\d.e+-]+\(",
+        refusal="these are OpenFOAM's probes of a vector, in brackets. Write a table with the "
+        "time and a column for each probe, or sample one component at a time.",
+    ),
+    "PIVlab, as Tecplot": Program(r"\bisNaN\b", units={"m/frame": "m/s"}),
+    "PIVlab": Program(r"PIVlab|^typevector_"),
+    "PIVMat": Program(r"^unitvx$", zeros_are_masked=True, dimensions=("x", "y")),
+    "PIVview": Program(r"PIVTEC|PIVview", flags={"flag": "PIVview", "flags": "PIVview"}),
+    "PIVview, as NetCDF": Program(
+        r"^piv_flags$",
+        refusal="this is PIVview's own NetCDF layout, which has no lists of coordinates. "
+        "In PIVview, export the vectors as Tecplot ASCII (.dat).",
+    ),
+    "PRANA": Program(r'^Eval$|"Eval"', flags={"eval": "invalid"}, has_peaks=True),
+    "UVMAT": Program(
+        r"^Civ\d_X$",
+        refusal="these are UVMAT's raw vectors, which lie on no grid. "
+        "In UVMAT, project them on a plane with a regular grid, and import that.",
+    ),
+}
+UNKNOWN = Program()
+_SIGNS = [(re.compile(program.sign, re.MULTILINE), program) for program in PROGRAMS.values()]
+
+
+def program_of(evidence: str) -> Program:
+    """The first program whose sign is in `evidence`, or `UNKNOWN`."""
+    return next((program for sign, program in _SIGNS if sign.search(evidence)), UNKNOWN)
