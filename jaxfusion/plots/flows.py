@@ -1,29 +1,43 @@
 """Pictures of fields and reconstructions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfusion.data.blocks import Record
 from jaxfusion.data.fields import Field, Reconstruction, as_field
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, instant_at, label, new_figure
+from jaxfusion.plots.canvas import (
+    View,
+    add_colour_bar,
+    colour_scale,
+    instant_at,
+    label,
+    moment,
+    new_figure,
+)
+from jaxfusion.plots.quantities import chosen_variable, in_plane_velocity, rough_mean, vorticity
 from jaxfusion.plots.style import METHOD_STYLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEAN_INSTANTS = 200
+_ARROWS = 32
+"""The most along the longer side of a picture."""
 
 
-def plot_flow(flow: Field | Reconstruction, *, time: float | None = None) -> "Figure":
+def plot_flow(
+    flow: Field | Reconstruction, *, time: float | None = None, measured: Measurements | None = None
+) -> "Figure":
     """Draw one instant of each variable: its value, its fluctuation and any error bar.
 
-    The default instant is in mid-record, where the error bar is widest.
+    Args:
+        flow: a field or a reconstruction. A volume is cut through its middle.
+        time: the default is in mid-record, where the error bar is widest.
+        measured: measurements whose probes to mark.
     """
-    field, view = as_field(flow), View(flow.axes)
+    field, view = as_field(flow), View.of(flow.axes, measured)
     std = flow.std if isinstance(flow, Reconstruction) else {}
     instant = instant_at(field.times, time)
     if std and time is None:
@@ -35,14 +49,71 @@ def plot_flow(flow: Field | Reconstruction, *, time: float | None = None) -> "Fi
     grid = figure.subplots(rows, columns, squeeze=False)
     for panels, (name, record) in zip(grid, field.values.items(), strict=True):
         values = np.asarray(record[instant])
-        parts = {name: values, f"{name} − mean": values - _rough_mean(record)}
+        parts = {name: values, f"{name} − mean": values - rough_mean(record)}
         if name in std:
             parts[f"standard deviation of {name}"] = np.asarray(std[name][instant])
         for column, (title, part) in enumerate(parts.items()):
             image = view.draw(panels[column], part, colour_scale(part, centred=column == 1))
-            add_colour_bar(figure, image, [panels[column]], label(title, field.units.get(name)))
+            view.mark(panels[column])
+            text = label(title, field.units.get(name), 28)
+            add_colour_bar(figure, image, [panels[column]], text)
     figure.suptitle(_moment(field, instant, view))
     return figure
+
+
+def plot_vorticity(
+    flow: Field | Reconstruction,
+    *,
+    time: float | None = None,
+    measured: Measurements | None = None,
+    velocity: Sequence[str] | None = None,
+) -> "Figure":
+    """Draw the vorticity normal to the plane, under vectors of the velocity less its plane mean.
+
+    Args:
+        flow: a field or a reconstruction, with both components that lie in the plane.
+        time: the default is in mid-record.
+        measured: measurements whose probes to mark.
+        velocity: the variables along x, y and z, where "" skips one. The default is those with
+            names such as u, v and w, or Vx, Vy and Vz.
+    """
+    field, view = as_field(flow), View.of(flow.axes, measured)
+    instant, curl = instant_at(field.times, time), vorticity(field, view, velocity)
+    figure = new_figure(9.0, 7.0 * view.aspect + 1.2)
+    panel, values = figure.add_subplot(), curl.read(instant)
+    image = view.draw(panel, values, colour_scale(values, centred=True))
+    add_colour_bar(figure, image, [panel], curl.text)
+
+    lines = [field.axes[number].coordinates for number in view.shown]
+    spacing = max(map(np.ptp, lines)) / _ARROWS
+    across, up = (_evenly_spaced(line, spacing) for line in lines)
+    arrows = [
+        np.ma.masked_invalid(view.plane(np.asarray(field.values[name][instant])))
+        for name in in_plane_velocity(field, view, velocity)
+    ]
+    arrows = [(part - part.mean())[np.ix_(up, across)] for part in arrows]
+    longest = float(np.quantile(np.hypot(*arrows).filled(0), 0.98)) or 1.0
+    panel.quiver(
+        lines[0][across],
+        lines[1][up],
+        *arrows,
+        angles="xy",
+        scale_units="xy",
+        scale=longest / (1.3 * spacing),
+        pivot="middle",
+        width=0.002,
+    )
+    view.mark(panel)
+    figure.suptitle(f"{_moment(field, instant, view)}. Arrows are the velocity less its mean.")
+    return figure
+
+
+def _evenly_spaced(coordinates: np.ndarray, spacing: float) -> np.ndarray:
+    """Nodes that are about `spacing` apart, however stretched the axis."""
+    usual = float(np.median(abs(np.diff(coordinates))))
+    step = usual * max(1, round(spacing / usual))
+    wanted = np.arange(coordinates.min(), coordinates.max() + step / 2, step)
+    return np.unique(abs(coordinates[:, None] - wanted).argmin(0))
 
 
 def plot_comparison(
@@ -55,14 +126,21 @@ def plot_comparison(
 ) -> "Figure":
     """Draw the true fluctuation beside each estimate's, on one colour scale, with the probes.
 
-    The default is the first variable, half way between two snapshots in mid-record.
+    Args:
+        truth: the true field.
+        estimates: reconstructions on its grid, by the title or the method's name to show.
+        measured: the measurements that they were fused from.
+        variable: the default is the first.
+        time: the default is half way between two snapshots in mid-record.
     """
-    name, view = variable or next(iter(truth.values)), View(truth.axes)
+    name, view = chosen_variable(truth, variable), View.of(truth.axes, measured)
     if time is None:
-        middle = (len(measured.snapshot_times) - 1) // 2
-        time = float(measured.snapshot_times[middle : middle + 2].mean())
+        frames = measured.snapshot_times
+        frames = frames[(frames >= truth.times[0]) & (frames <= truth.times[-1])]
+        middle = (len(frames) - 1) // 2
+        time = float(frames[middle : middle + 2].mean()) if len(frames) else None
     instant = instant_at(truth.times, time)
-    mean = _rough_mean(truth.values[name])
+    mean = rough_mean(truth.values[name])
     parts = {"truth": truth.values[name][instant] - mean} | {
         method: np.asarray(result.mean[name][instant_at(result.times, truth.times[instant])]) - mean
         for method, result in estimates.items()
@@ -74,7 +152,7 @@ def plot_comparison(
     scale = colour_scale(parts["truth"], centred=True)
     for panel, (method, values) in zip(panels, parts.items(), strict=True):
         image = view.draw(panel, values, scale)
-        view.mark(panel, measured.positions)
+        view.mark(panel)
         panel.set_title(label(METHOD_STYLES.get(method, {}).get("label", method)))
     add_colour_bar(figure, image, panels, label(f"{name} − mean", truth.units.get(name)))
     figure.suptitle(f"{_moment(truth, instant, view)}. Dots are probes.")
@@ -82,15 +160,4 @@ def plot_comparison(
 
 
 def _moment(field: Field, instant: int, view: View) -> str:
-    return (
-        label(f"t = {field.times[instant]:.13g} {field.units.get('t', '')}".strip()) + view.caption
-    )
-
-
-def _rough_mean(record: Record) -> np.ndarray:
-    """The mean over instants spread through the record, which is enough for a picture."""
-    total, count = np.zeros((2, *record.shape[1:]))
-    for instant in np.unique(np.linspace(0, record.shape[0] - 1, _MEAN_INSTANTS).astype(int)):
-        values = np.asarray(record[instant])
-        total, count = total + np.nan_to_num(values), count + ~np.isnan(values)
-    return total / np.maximum(count, 1)
+    return moment(field.times[instant], field.units) + view.caption

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 
 import numpy as np
@@ -34,3 +35,23 @@ def test_names_and_units_are_not_read_as_mathematics():
 def test_one_snapshot_without_probes():
     figure = plot_measurements(jf.Measurements({"u": FLOW[:1]}, [0], {"x": X, "y": Y}))
     assert figure.axes[0].get_title().endswith("0 probes")
+
+
+def test_a_bad_wire_is_named():
+    figure = plot_measurements(measured(offset=np.array([0, 2]), probe_names=["near", "_far"]))
+    snapshot, agreement = figure.subfigs[0].axes[:2]
+    assert {text.get_text(): text.xy for text in snapshot.texts} == {"near": (1, 2), "_far": (4, 3)}
+    assert [text.get_text() for text in agreement.get_legend().texts] == ["probe _far: 2"]
+
+
+def test_signals_and_a_rake_behind_the_field():
+    taps = np.stack([np.sin(TICKS), 0 * TICKS + 3], 1)
+    behind = dataclasses.replace(
+        measured(signals={"p": taps}, signal_times=TICKS, signal_names={"p": ["live", "dead"]}),
+        positions={"x": [7, 7], "y": [2, 3]},
+    )
+    (snapshot, _), (wires,), (signal,) = (row.axes for row in plot_measurements(behind).subfigs)
+    assert snapshot.get_xlim()[1] >= 7 and len(wires.lines) == 2
+    assert [text.get_text() for text in signal.get_yticklabels()] == ["live", "dead"]
+    live, dead = (line.get_ydata() for line in signal.lines)
+    assert np.corrcoef(live, taps[:, 0])[0, 1] > 0.999 and np.ptp(dead) == 0

@@ -1,0 +1,134 @@
+"""The flow at one point, over time."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxfusion._support.errors import InputError
+from jaxfusion.data.axes import Axis, axis_numbers, instants_within, typical_step
+from jaxfusion.data.blocks import Record, selected, walk
+from jaxfusion.data.fields import Field, Reconstruction, as_field
+from jaxfusion.data.geometry import probe_nodes
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.plots.canvas import View, label, new_figure, probe_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PERIODS, _INSTANTS = 8, 500
+"""The default length of a trace: in snapshots if they are known, and otherwise in instants."""
+_Z_95 = 1.96
+
+
+def plot_trace(
+    flow: Field | Reconstruction,
+    point: Mapping[str, float],
+    *,
+    measured: Measurements | None = None,
+    window: tuple[float, float] | None = None,
+) -> "Figure":
+    """Draw each variable over time at one node, with its 95% interval and what was measured.
+
+    Args:
+        flow: a field or a reconstruction.
+        point: a coordinate along each axis, by name. The nearest node is taken.
+        measured: measurements, for the snapshots at that node and the nearest probe.
+        window: the first and last time. The default is some eight snapshots in mid-record.
+    """
+    field = as_field(flow)
+    View.of(field.axes, measured)
+    node = nearest_node(field.axes, point)
+    place = place_of(field.axes, node)
+    run = _run(field.times, window or _default_window(field.times, measured))
+    times, std = field.times[run], flow.std if isinstance(flow, Reconstruction) else {}
+    figure = new_figure(10.0, 2.6 * len(field.values) + 0.8)
+    panels = figure.subplots(len(field.values), sharex=True, squeeze=False)[:, 0]
+    for panel, (name, record) in zip(panels, field.values.items(), strict=True):
+        values = series(record, run, node)
+        panel.plot(times, values, color="C0", label="field" if flow is field else "estimate")
+        if name in std:
+            reach = _Z_95 * series(std[name], run, node)
+            band = values - reach, values + reach
+            panel.fill_between(times, *band, color="C0", alpha=0.2, lw=0, label="95% interval")
+        if measured is not None and name in measured.probes:
+            during = _between(measured.probe_times, times)
+            if wire := nearest_wire(measured, name, place, during):
+                readings = series(measured.probes[name], during, (wire[0],))
+                panel.plot(measured.probe_times[during], readings, "C1", lw=0.8, label=wire[1])
+        if measured is not None and name in measured.snapshots:
+            during = _between(measured.snapshot_times, times)
+            vectors = series(measured.snapshots[name], during, nearest_node(measured.axes, place))
+            panel.plot(measured.snapshot_times[during], vectors, "ko", ms=4, label="snapshots")
+        panel.set_ylabel(label(name, field.units.get(name), 28))
+        panel.margins(x=0.01)
+        panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
+    panels[-1].set_xlabel(label("t", field.units.get("t")))
+    figure.suptitle(label(f"At {coordinates_text(place)}", width=80))
+    return figure
+
+
+def nearest_node(axes: Sequence[Axis], point: Mapping[str, float]) -> tuple[int, ...]:
+    """The node nearest to a point, which may lie up to one spacing outside the grid."""
+    axis_numbers(axes, point)
+    node = []
+    for axis in axes:
+        index = float(axis.locate(point.get(axis.name, np.nan))) if len(axis) > 1 else 0.0
+        if not -1 <= index <= len(axis):
+            raise InputError(
+                f"the point needs a coordinate along {axis.name!r}, from "
+                f"{axis.coordinates.min():g} to {axis.coordinates.max():g}. Give one for each axis."
+            )
+        nearest = round(index)
+        node.append(nearest % len(axis) if axis.period else min(max(nearest, 0), len(axis) - 1))
+    return tuple(node)
+
+
+def nearest_wire(
+    measured: Measurements, name: str, place: Mapping[str, float], during: slice
+) -> tuple[int, str] | None:
+    """The nearest probe that measures a variable during a run, and its label."""
+    working = np.zeros(measured.probe_count, bool)
+    for _, block in walk(selected(measured.probes[name], during)):
+        working |= np.isfinite(block).any(0)
+    if not working.any():
+        return None
+    offsets = [measured.positions[axis] - at for axis, at in place.items()]
+    wire = int(np.argmin(np.where(working, np.linalg.norm(offsets, axis=0), np.inf)))
+    text = f"probe {probe_name(measured, wire)}"
+    if abs(probe_nodes(measured)[wire] - nearest_node(measured.axes, place)).max() > 0:
+        text += f", at {coordinates_text({a: at[wire] for a, at in measured.positions.items()})}"
+    return wire, label(text, width=60)
+
+
+def series(record: Record, run: slice, node: Sequence[int | np.ndarray]) -> np.ndarray:
+    """Read a run of instants at a node, or at arrays of nodes, a block at a time."""
+    blocks = [block[:, *node].copy() for _, block in walk(selected(record, run))]
+    return np.concatenate(blocks) if blocks else np.empty(0)
+
+
+def place_of(axes: Sequence[Axis], node: Sequence[int]) -> dict[str, float]:
+    return {axis.name: axis.coordinates[index] for axis, index in zip(axes, node, strict=True)}
+
+
+def coordinates_text(place: Mapping[str, float]) -> str:
+    return ", ".join(f"{axis} = {at:.4g}" for axis, at in place.items())
+
+
+def _run(times: np.ndarray, window: tuple[float, float]) -> slice:
+    instants = instants_within(times, window)
+    return slice(instants.start, instants.stop)
+
+
+def _between(clock: np.ndarray, times: np.ndarray) -> slice:
+    slack = 1e-6 * np.ptp(times)
+    return slice(*np.searchsorted(clock, [times[0] - slack, times[-1] + slack]))
+
+
+def _default_window(times: np.ndarray, measured: Measurements | None) -> tuple[float, float]:
+    middle = len(times) // 2
+    if measured is None or len(measured.snapshot_times) < 2:
+        around = times[max(0, middle - _INSTANTS // 2) : middle + _INSTANTS // 2]
+        return around[0], around[-1]
+    reach = _PERIODS / 2 * typical_step(measured.snapshot_times)
+    return times[middle] - reach, times[middle] + reach
