@@ -7,14 +7,15 @@ plane, where the flow arrives later by the distance over the local speed.
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxfusion.cleaning.edits import mapped
-from jaxfusion.cleaning.regression import FEWEST_PAIRS, Regression, credible
+from jaxfusion.cleaning.regression import FEWEST_PAIRS, SIGNIFICANT, Regression, credible
 from jaxfusion.cleaning.report import Finding, listed
 from jaxfusion.data.axes import ON_TICK, typical_step
-from jaxfusion.data.blocks import Record
+from jaxfusion.data.blocks import Record, cut
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.operators.readings import paired_readings, weighted
 from jaxfusion.operators.sampling import resampling
@@ -24,6 +25,8 @@ _SEARCHED_PERIODS = 20
 _MOST_LAGS = 20_000
 _LEAST_DELAY = 0.1
 """In samples."""
+_LEAST_CHANGE = 0.02
+"""A delay that changes the wires by less than this share of their rms is left alone."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,13 +45,47 @@ class Pairs:
 
     def delayed(self, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The wires (instant, probe) so many samples later, and their change in one sample."""
-        values = np.empty((3, *self.in_snapshots.shape))
-        for row, index in enumerate(self.index):
-            wanted = index + delays + np.array([[0], [-1], [1]])
-            first = int(np.clip(wanted.min() - 3, 0, max(0, self.probes.shape[0] - 8)))
-            block = np.asarray(self.probes[first : max(first + 8, int(wanted.max()) + 5)])
-            values[:, row] = _between_samples(block, wanted - first)
-        return values[0], (values[2] - values[1]) / 2
+        length = self.probes.shape[0]
+        width = min(length, int(np.ptp(delays)) + 12)
+        firsts = np.clip(self.index + delays.min() - 4, 0, length - width).astype(int)
+        wanted = (self.index - firsts)[:, None, None] + delays + np.array([[0], [-1], [1]])
+        values = np.empty(wanted.shape)
+        for run in cut(len(firsts), 8 * (width + 24) * len(delays)):
+            blocks = np.stack([self.probes[first : first + width] for first in firsts[run]])
+            values[run] = _between_samples(blocks, wanted[run])
+        return values[:, 0], (values[:, 2] - values[:, 1]) / 2
+
+    def misfits(self, delays: np.ndarray) -> np.ndarray:
+        """The squared differences (instant, probe) of both instruments, each scaled to rms 1."""
+        values = np.stack([self.in_snapshots, self.delayed(delays)[0]])
+        known = np.isfinite(values).all(0)
+        count = np.maximum(known.sum(0), 1)
+        values = np.where(known, values, 0)
+        values = known * (values - values.sum(1, keepdims=True) / count)
+        with np.errstate(all="ignore"):
+            values /= np.sqrt(np.square(values).sum(1, keepdims=True) / count)
+        return np.where(known, np.square(values[0] - values[1]), np.nan)
+
+
+def _is_real(pairs: Sequence[Pairs], delays: np.ndarray) -> bool:
+    """Whether delays clearly make the wires fit better, and change them enough to matter.
+
+    In a wire that is sampled far faster than the flow changes, noise alone makes some delay fit a
+    little better than none, since interpolation smooths it. The opposite delay smooths it just as
+    much, and so is the one to beat.
+    """
+    ahead, level, behind = (
+        np.hstack([own.misfits(sign * delays)[:, delays != 0].ravel() for own in pairs])
+        for sign in (1, 0, -1)
+    )
+    known = np.isfinite(ahead + level)
+    if known.sum() >= FEWEST_PAIRS and level[known].mean() > 2 * ahead[known].mean() + 0.01:
+        return True  # In a periodic flow, the opposite delay may fit as well.
+    gains = (behind - ahead)[np.isfinite(behind - ahead)]
+    if len(gains) < FEWEST_PAIRS:
+        return False
+    # The delay and its opposite are twice as far apart as either is from none.
+    return gains.mean() > max(4 * _LEAST_CHANGE**2, SIGNIFICANT * gains.std() / len(gains) ** 0.5)
 
 
 def common_delay(measured: Measurements, pairs: list[Pairs]) -> int:
@@ -79,10 +116,11 @@ def common_delay(measured: Measurements, pairs: list[Pairs]) -> int:
         return 0
     # A periodic flow fits at many delays. The shortest of those that fit about as well is taken.
     lags = np.arange(-reach, reach + 1)
-    padded = np.pad(mismatch, 1, constant_values=np.inf)
-    dips = (mismatch <= padded[:-2]) & (mismatch <= padded[2:])
-    good = dips & (mismatch <= 1.5 * mismatch.min() + 0.01)
-    return int(lags[good][np.argmin(abs(lags[good]))])
+    good = mismatch <= 1.5 * mismatch.min() + 0.01
+    valley = np.cumsum(~good)
+    nearest = valley == valley[good][np.argmin(abs(lags[good]))]
+    lag = int(lags[np.argmin(np.where(good & nearest, mismatch, np.inf))])
+    return lag if lag and _is_real(pairs, np.full(measured.probe_count, float(lag))) else 0
 
 
 def align(
@@ -104,11 +142,14 @@ def align(
         delays = credible(
             delays, np.where(fit.correlation > 0.5, fit.errors[1], np.nan), _LEAST_DELAY, start
         )
+        if delays.any() and not _is_real([pairs], delays):
+            delays = np.full(len(delays), float(start))
         if delays.any():
             times = delays * typical_step(measured.probe_times)
-            unit = measured.units.get("t", "")
-            message = f"moved the probes of {name} earlier by {_range(times)} {unit}"
-            findings.append(Finding("delay", name, message.strip(), {"delays": times.tolist()}))
+            way = "earlier" if times.min() >= 0 else "later" if times.max() <= 0 else "both ways"
+            amount = f"{_range(abs(times[times != 0]))} {measured.units.get('t', '')}".strip()
+            message = f"moved {np.count_nonzero(times)} probes of {name} {way} by {amount}"
+            findings.append(Finding("delay", name, message, {"delays": times.tolist()}))
 
     gains, offsets = np.ones(len(delays)), np.zeros(len(delays))
     if calibration:
@@ -130,7 +171,7 @@ def align(
 
     def correct(block: np.ndarray, _: slice) -> np.ndarray:
         if delays.any():
-            block = _between_samples(block, np.arange(len(block))[:, None] + delays)
+            block = _between_samples(block[None], np.arange(len(block))[None, :, None] + delays)[0]
         return gains * block + offsets
 
     return mapped(pairs.probes, correct, int(abs(delays).max()) + 4), findings
@@ -152,13 +193,16 @@ def _disagreement(
     return [Finding("calibration", name, message, {"probes": astray.tolist()})]
 
 
-def _between_samples(block: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Read each probe of a block at its own samples (..., probe), and NaN beyond the ends."""
-    reading = resampling(np.arange(float(len(block))), index.ravel())
-    probe = np.broadcast_to(np.arange(block.shape[1]), index.shape).reshape(-1, 1)
-    values = weighted(block[reading.columns, probe], np.asarray(reading.weights), 1)
-    inside = (index > -ON_TICK) & (index < len(block) - 1 + ON_TICK)
-    return np.where(inside, values.reshape(index.shape), np.nan)
+def _between_samples(blocks: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Read blocks (block, time, probe) at samples (block, any, probe), with NaN beyond the ends."""
+    count, length, probes = blocks.shape
+    reading = resampling(np.arange(float(length)), index.ravel())
+    columns, weights = (
+        np.reshape(part, (*index.shape, -1)) for part in (reading.columns, reading.weights)
+    )
+    around = blocks[np.arange(count)[:, None, None, None], columns, np.arange(probes)[:, None]]
+    inside = (index > -ON_TICK) & (index < length - 1 + ON_TICK)
+    return np.where(inside, weighted(around, weights, 3), np.nan)
 
 
 def _range(values: np.ndarray) -> str:

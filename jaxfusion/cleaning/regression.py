@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 FEWEST_PAIRS = 8
-_SIGNIFICANT = 4.0
+SIGNIFICANT = 4.0
 """A correction is made only if it is this many standard errors from none."""
 
 
@@ -61,9 +61,9 @@ def credible(
     # A few pairs give heavy tails, so the wires must differ by well more than their errors.
     differ = np.median(deviations / variances) > 1 + 4 / np.sqrt(len(values))
     between = np.median(deviations) / 0.455 if differ else 0.0
-    if abs(shared) < _SIGNIFICANT * np.sqrt(1.6 * np.median(variances) / len(values)) + least:
+    if abs(shared) < SIGNIFICANT * np.sqrt(1.6 * np.median(variances) / len(values)) + least:
         shared = 0.0
-    stands_out = (values - shared) ** 2 > (1.5 * _SIGNIFICANT) ** 2 * variances
+    stands_out = (values - shared) ** 2 > (1.5 * SIGNIFICANT) ** 2 * variances
     trust = np.where(stands_out, 1, between / (between + variances))
     result = np.full(len(estimates), shared)
     result[usable] += trust * (values - shared)

@@ -10,6 +10,7 @@ from jaxfusion.cleaning.alignment import Pairs, align, common_delay
 from jaxfusion.cleaning.dropouts import fill_dropouts
 from jaxfusion.cleaning.imputation import combined
 from jaxfusion.cleaning.report import Finding, Report
+from jaxfusion.cleaning.spikes import despike
 from jaxfusion.cleaning.stuck import unstick
 from jaxfusion.cleaning.vectors import mend_snapshots
 from jaxfusion.data.axes import typical_step
@@ -17,7 +18,7 @@ from jaxfusion.data.blocks import LazyRecord, Record
 from jaxfusion.data.geometry import Rig
 from jaxfusion.data.measurements import ImputationVariance, Measurements, check_is_measurements
 
-STEPS = ("outliers", "gaps", "stuck", "delay", "calibration")
+STEPS = ("outliers", "gaps", "stuck", "spikes", "delay", "calibration")
 
 
 def clean(measured: Measurements, *, skip: str | Iterable[str] = ()) -> tuple[Measurements, Report]:
@@ -25,7 +26,8 @@ def clean(measured: Measurements, *, skip: str | Iterable[str] = ()) -> tuple[Me
 
     Args:
         measured: snapshots and probes. If they are read lazily, so is the result.
-        skip: the steps to leave out, of "outliers", "gaps", "stuck", "delay" and "calibration".
+        skip: the steps to leave out, of "outliers", "gaps", "stuck", "spikes", "delay" and
+            "calibration". Signals are never changed, but their clock may move with the probes'.
 
     Returns:
         The mended measurements, which hold the variance of every value that was filled in, and
@@ -62,28 +64,25 @@ def _mend_probes(
     rig = Rig.of(measured)
     findings: list[Finding] = []
     pairs = {name: Pairs.of(measured, name) for name in rig.probed}
-    for name in rig.probed if "stuck" in steps else ():
-        in_snapshots = pairs[name].in_snapshots
-        freed, found = unstick(
-            measured, name, (in_snapshots == in_snapshots[:1]).all(0) & (len(in_snapshots) > 1)
-        )
-        measured, pairs[name] = (
-            _with_probes(measured, name, freed),
-            dataclasses.replace(pairs[name], probes=freed),
-        )
-        findings += found
+    for name, own in pairs.items():
+        if "stuck" in steps:
+            still = (own.in_snapshots == own.in_snapshots[:1]).all(0) & (len(own.index) > 1)
+            record, found = unstick(measured, name, still)
+            measured = _with_probes(measured, name, record)
+            findings += found
+        if "spikes" in steps:
+            record, found = despike(measured, name)
+            measured = _with_probes(measured, name, record)
+            findings += found
+        pairs[name] = dataclasses.replace(own, probes=measured.probes[name])
 
     start = common_delay(measured, list(pairs.values())) if "delay" in steps and pairs else 0
     offset = start * typical_step(measured.probe_times)
     if abs(offset) > 2 * typical_step(measured.snapshot_times):
         # Moving the samples so far would push many out of the record, so their clock moves.
-        measured, start = (
-            dataclasses.replace(measured, probe_times=measured.probe_times - offset),
-            0,
-        )
-        pairs = {name: Pairs.of(measured, name) for name in rig.probed}
-        message = f"set the probes' clock back by {offset:.6g} {measured.units.get('t', '')}"
-        findings.append(Finding("delay", "", message.strip(), {"clock_offset": offset}))
+        measured, finding = _with_clock_set_back(measured, offset)
+        pairs, start = {name: Pairs.of(measured, name) for name in rig.probed}, 0
+        findings.append(finding)
 
     variances: dict[str, Record] = {}
     for name in rig.probed:
@@ -99,6 +98,23 @@ def _mend_probes(
             findings += found
             variances |= {} if variance is None else {name: variance}
     return measured, findings, variances
+
+
+def _with_clock_set_back(measured: Measurements, offset: float) -> tuple[Measurements, Finding]:
+    """Signals that begin and end with the probes were recorded with them, and move with them."""
+    ticks, others = measured.probe_times, measured.signal_times
+    together = len(others) > 1 and (
+        abs(ticks[[0, -1]] - others[[0, -1]]).max() <= max(map(typical_step, (ticks, others)))
+    )
+    moved = dataclasses.replace(
+        measured, probe_times=ticks - offset, signal_times=others - offset * together
+    )
+    whose = "probes' and signals'" if together else "probes'"
+    amount = f"{abs(offset):.6g} {measured.units.get('t', '')}".strip()
+    message = f"set the {whose} clock {'back' if offset > 0 else 'forward'} by {amount}"
+    if len(others) and not together:
+        message += ", and left the signals' clock, which is another"
+    return moved, Finding("delay", "", message, {"clock_offset": offset})
 
 
 def _with_probes(measured: Measurements, name: str, record: Record) -> Measurements:

@@ -5,7 +5,7 @@ import scipy.ndimage
 
 from jaxfusion.cleaning.edits import mapped
 from jaxfusion.cleaning.report import Finding, listed
-from jaxfusion.data.blocks import Record, instant_bytes, walk
+from jaxfusion.data.blocks import Record, cut, instant_bytes, walk, with_halo
 from jaxfusion.data.measurements import Measurements
 
 _SHORTEST = 12
@@ -17,8 +17,11 @@ _SAMPLE_BYTES = 16 * 2**20
 def unstick(measured: Measurements, name: str, still: np.ndarray) -> tuple[Record, list[Finding]]:
     """Return the probes with NaN where they stick. Those where the flow is `still` are spared."""
     record = measured.probes[name]
+    suspects = np.flatnonzero(~still & _may_stick(record))
+    if not len(suspects):
+        return record, []
     sample = np.asarray(record[: max(1000, _SAMPLE_BYTES // instant_bytes([record]))])
-    shortest = {probe: _shortest(sample[:, probe]) for probe in np.flatnonzero(~still)}
+    shortest = {probe: _shortest(sample[:, probe]) for probe in suspects}
     halo = max(shortest.values(), default=0)
 
     def hide(block: np.ndarray, _: slice) -> np.ndarray:
@@ -45,6 +48,16 @@ def unstick(measured: Measurements, name: str, still: np.ndarray) -> tuple[Recor
     )
     details = {"probes": probes.tolist(), "samples": samples.tolist()}
     return freed, [Finding("stuck", name, message, details)]
+
+
+def _may_stick(record: Record) -> np.ndarray:
+    """Whether each wire has four equal samples in a row among every third, as a stuck run must."""
+    found, length = np.zeros(record.shape[1], bool), record.shape[0]
+    for run in cut(length, instant_bytes([record]), _SAMPLE_BYTES):
+        thinned = np.asarray(record[with_halo(run, _SHORTEST, length)])[:: _SHORTEST // 4]
+        repeats = thinned[1:] == thinned[:-1]
+        found |= (repeats[2:] & repeats[1:-1] & repeats[:-2]).any(0)
+    return found
 
 
 def _shortest(series: np.ndarray) -> int:

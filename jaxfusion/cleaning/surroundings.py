@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.ndimage
+from threadpoolctl import threadpool_limits
 
 from jaxfusion.data.axes import Axis
 
@@ -121,8 +122,9 @@ def _covariance(boxes: np.ndarray) -> np.ndarray:
     if len(whole) < 10 * size:
         whole = np.nan_to_num(boxes[np.isfinite(boxes[:, 0])]).astype(np.float64)
     covariance, kept = np.eye(size), whole
-    for _ in range(3 if len(whole) > size else 0):
-        covariance = kept.T @ kept / len(kept) + 1e-5 * np.eye(size)
-        surprise = (whole * np.linalg.solve(covariance, whole.T).T).sum(1)
-        kept = whole[surprise <= np.quantile(surprise, 0.88)]
+    with threadpool_limits(1, "blas"):  # For products so thin, threads mostly wait for each other.
+        for _ in range(3 if len(whole) > size else 0):
+            covariance = kept.T @ kept / len(kept) + 1e-5 * np.eye(size)
+            distance = np.einsum("bp,bp->b", whole @ np.linalg.inv(covariance), whole)
+            kept = whole[distance <= np.quantile(distance, 0.88)]
     return covariance

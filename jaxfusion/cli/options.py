@@ -11,7 +11,7 @@ from typing import Any
 # Help shows these names without importing their modules. A test keeps them in step.
 METHODS = ("space", "time", "lse", "diagonal", "structured", "kriging", "regression")
 DEFAULT_METHOD = "kriging"
-STEPS = ("outliers", "gaps", "stuck", "delay", "calibration")
+STEPS = ("outliers", "gaps", "stuck", "spikes", "delay", "calibration")
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:

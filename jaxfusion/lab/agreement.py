@@ -4,16 +4,15 @@ import numpy as np
 
 from jaxfusion._support.errors import warn
 from jaxfusion.cleaning.alignment import Pairs, common_delay
-from jaxfusion.cleaning.regression import FEWEST_PAIRS
+from jaxfusion.cleaning.regression import FEWEST_PAIRS, SIGNIFICANT
 from jaxfusion.cleaning.report import listed
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.measurements import Measurements
 
-_SIGNIFICANT = 4.0
-"""A difference counts only by so many standard errors beyond what follows."""
 _MEAN_TOLERANCE = 0.1
 _RMS_TOLERANCE = 1.25
-"""PIV smooths the flow and adds noise, so its rms is never quite a wire's."""
+"""PIV smooths the flow and adds noise, so its rms is never quite a wire's. Sampling error adds
+to both tolerances."""
 
 
 def check_agreement(measured: Measurements) -> None:
@@ -49,14 +48,14 @@ def _fault(wire: np.ndarray, piv: np.ndarray, pairs: Pairs, probe: int) -> tuple
         return None
     is_few = count < FEWEST_PAIRS
     spread = max(np.nanstd(pairs.probes[:][:, probe]), piv.std()) if is_few else np.std(wire - piv)
-    allowed = _SIGNIFICANT * spread / np.sqrt(count) + _MEAN_TOLERANCE * np.sqrt(np.mean(piv**2))
+    allowed = SIGNIFICANT * spread / np.sqrt(count) + _MEAN_TOLERANCE * np.sqrt(np.mean(piv**2))
     scale = "Check the units and the component. If the wires are in volts, give --calibration."
     if abs(wire.mean() - piv.mean()) > allowed:
         return f"its mean is {wire.mean():.3g}, and theirs {piv.mean():.3g}", scale
     if is_few or not piv.std() > 1e-6 * abs(piv).max():
         return None
     correlation = np.corrcoef(wire, piv)[0, 1] if np.ptp(wire) else 0.0
-    margin = _RMS_TOLERANCE * np.exp(_SIGNIFICANT * np.sqrt(max(1 - correlation**2, 0) / count))
+    margin = _RMS_TOLERANCE * np.exp(SIGNIFICANT * np.sqrt(max(1 - correlation**2, 0) / count))
     if not piv.std() / margin <= wire.std() <= piv.std() * margin:
         return f"its rms is {wire.std():.3g}, and theirs {piv.std():.3g}", scale
     if count >= 3 * FEWEST_PAIRS and correlation < 0.4:

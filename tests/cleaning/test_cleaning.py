@@ -6,6 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxfusion as jf
+from jaxfusion.cleaning.spikes import despike
 from tests.flows import gaussian_flow, nrmse, with_pause
 
 RMS = 0.5
@@ -46,6 +47,7 @@ def faulty(measured, seed=0):
     x[:, :3, :4], x[40] = np.nan, np.nan
     y = y * (1 + 0.03 * random.normal(size=y.shape[1]))
     y[100:160, 5], y[400:, 9] = np.nan, y[400, 9]
+    y[250, 3] += 8 * RMS
     return changed(measured, snapshots=x, probes=y)
 
 
@@ -132,7 +134,7 @@ def test_a_large_offset_moves_the_clock_and_loses_no_sample(measured):
 def test_steps_can_be_skipped(measured):
     broken = faulty(measured)
     assert {f.step for f in jf.clean(broken)[1].findings} == set(jf.cleaning.STEPS)
-    for step in ("outliers", "stuck", "delay", "calibration"):
+    for step in ("outliers", "stuck", "spikes", "delay", "calibration"):
         assert step not in {f.step for f in jf.clean(broken, skip=step)[1].findings}
     assert not jf.clean(broken, skip=jf.cleaning.STEPS)[1]
     with pytest.raises(jf.InputError, match="no step"):
@@ -212,3 +214,63 @@ def test_losing_every_snapshot_is_explained(line):
     values[np.indices(values.shape).sum(0) % 3 > 0] = np.nan
     with pytest.raises(jf.InputError, match="more than half"):
         jf.clean(changed(line, snapshots=values))
+
+
+@pytest.mark.parametrize(
+    "shape", [[6], [-5, -5, -5], [8, 4, 2, 1, 0.5], [7, -7], [300] * 12], ids=str
+)
+def test_a_spike_is_mended_even_where_it_meets_a_snapshot(line, shape):
+    values = line.probes["u"].copy()
+    values[200 : 200 + len(shape), 1] += RMS * np.array(shape)
+    cleaned, report = jf.clean(changed(line, probes=values))
+    error = cleaned.probes["u"] - line.probes["u"]
+    assert abs(error).max() < 0.8 * RMS
+    assert not error[:195].any() and not error[215:].any()
+    assert report.findings[0].details == {"probes": [1], "spikes": [1]}
+
+
+def test_the_bursts_of_real_turbulence_are_no_spikes():
+    channel = jf.subsample(jf.load(jf.sample_path()), 1, 600)
+    assert not despike(channel, "u")[1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noisy_wires_that_are_sampled_very_fast_are_not_moved(seed):
+    random = np.random.default_rng(seed)
+    omega, phases = random.uniform(20, 300, (30, 1, 1)), random.uniform(0, 7, (30, 1, 4))
+
+    def flow(times):
+        return 10 + np.cos(omega * times[:, None] + phases).sum(0) / 4
+
+    def noisy(values):
+        return {"u": values + random.normal(0, 0.03, values.shape)}
+
+    ticks, times, x = np.arange(30_000) / 20e3, np.arange(5, 145) / 100, {"x": np.arange(4.0)}
+    sound = jf.Measurements(noisy(flow(times)), times, x, noisy(flow(ticks)), ticks, x)
+    assert not jf.clean(sound, skip="outliers")[1]
+    early = dataclasses.replace(sound, probes=noisy(flow(ticks + 2e-3)))
+    (finding,) = jf.clean(early, skip=["outliers", "gaps"])[1].findings[:1]
+    np.testing.assert_allclose(finding.details["delays"], -2e-3, atol=1e-4)
+    assert " later by 0.00" in finding.message
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_signals_move_with_the_probes_if_they_share_their_clock(line, together):
+    ticks = line.probe_times + 0.5
+    own = ticks[::2] if together else ticks[100:]
+    late = dataclasses.replace(line, probe_times=ticks, signals={"p": own}, signal_times=own)
+    cleaned, _ = jf.clean(late)
+    np.testing.assert_allclose(cleaned.probe_times, line.probe_times, atol=1e-9)
+    np.testing.assert_allclose(cleaned.signal_times, own - 0.5 * together, atol=1e-9)
+
+
+@pytest.mark.parametrize("rake", ["at the edge", "behind", "none"])
+def test_the_wake_passes_unchanged(rake):
+    wake = jf.load(jf.sample_path("wake"))
+    behind = wake.positions | {"x": wake.positions["x"] + 1}
+    change = {"behind": {"positions": behind}, "none": {"probes": {}, "probe_names": ()}}
+    wake = dataclasses.replace(wake, **change.get(rake, {}))
+    cleaned, report = jf.clean(wake)
+    assert not report, str(report)
+    assert all(cleaned.probes[name] is values for name, values in wake.probes.items())
+    assert cleaned.signals["p"] is wake.signals["p"]
