@@ -2,17 +2,14 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfusion.cost import Cost, fusion_cost
-from jaxfusion.covariances import Diagonal
+from jaxfusion.cost import Cost
 from jaxfusion.data.fields import Field
 from jaxfusion.data.samples import sample_path
 from jaxfusion.data.subsampling import subsample
 from jaxfusion.io.files import load_as
-from jaxfusion.methods.diagonal import DiagonalModel
 from jaxfusion.pipeline import fit, fuse
 
 SPACE_RATIO, TIME_RATIO = 5, 10
@@ -29,11 +26,4 @@ def channel_problem(dtype: DTypeLike) -> tuple[Cost, np.ndarray]:
     truth = dataclasses.replace(truth, values={"u": fluctuation})
     measured = subsample(truth, SPACE_RATIO, TIME_RATIO)
     model = fit(measured, "diagonal", homogeneous="z")
-    assert isinstance(model, DiagonalModel)
-    plan = model.plan(model.setup.clocks.whole)
-    from_time, from_space = (
-        fuse(measured, m, homogeneous="z").mean["u"] for m in ("time", "space")
-    )
-    variances = model._variances("u", plan.phases, jnp.dtype(dtype))
-    cost = fusion_cost(from_time, from_space, *map(Diagonal, variances))
-    return cost, fuse(measured, model).mean["u"]
+    return model.cost(measured.snapshots, measured.probes)["u"], fuse(measured, model).mean["u"]

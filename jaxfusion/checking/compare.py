@@ -40,25 +40,33 @@ def compare_solvers(
     Args:
         cost: a problem that `closed_form` can take: a small one, or a diagonal one.
         optimizer: the one to check, by default L-BFGS.
-        reference: an answer known by other means. The default is the closed form's.
+        reference: an answer known by other means, of the cost's shape. With none, the iterative
+            solvers are compared with the closed form, and that with the nearer of them.
         dual: the form that the two iterative solvers take, as in `minimize`.
 
     Returns:
         An entry for each of "closed_form", "conjugate_gradients" and "optax".
     """
-    analytic = closed_form(cost)
-    expected = np.asarray(analytic.value if reference is None else reference, np.float64)
-    if expected.shape != cost.shape:
-        raise InputError(f"the reference has shape {expected.shape}, but z has {cost.shape}.")
-
-    def agreement(solution: Solution) -> Agreement:
-        distance = np.linalg.norm(np.asarray(solution.value) - expected)
-        difference = float(distance / (np.linalg.norm(expected) or 1))
-        passed = bool(solution.converged) and difference <= ALLOWED[cost.dtype.name]
-        return Agreement(difference, int(solution.steps), passed)
-
-    return {
-        "closed_form": agreement(analytic),
-        "conjugate_gradients": agreement(conjugate_gradients(cost, dual=dual)),
-        "optax": agreement(minimize(cost, optimizer, dual=dual)),
+    solutions = {
+        "closed_form": closed_form(cost),
+        "conjugate_gradients": conjugate_gradients(cost, dual=dual),
+        "optax": minimize(cost, optimizer, dual=dual),
     }
+    if reference is not None:
+        return {name: agreement(found, reference) for name, found in solutions.items()}
+    analytic = solutions.pop("closed_form")
+    witnesses = [agreement(analytic, found.value) for found in solutions.values()]
+    return {
+        "closed_form": min(witnesses, key=lambda witness: witness.difference),
+        **{name: agreement(found, analytic.value) for name, found in solutions.items()},
+    }
+
+
+def agreement(solution: Solution, reference: ArrayLike) -> Agreement:
+    """How far a solution is from an answer of its shape."""
+    value, expected = np.asarray(solution.value), np.asarray(reference, np.float64)
+    if expected.shape != value.shape:
+        raise InputError(f"the reference has shape {expected.shape}, but z has {value.shape}.")
+    difference = float(np.linalg.norm(value - expected) / (np.linalg.norm(expected) or 1))
+    passed = bool(solution.converged) and difference <= ALLOWED[value.dtype.name]
+    return Agreement(difference, int(solution.steps), passed)

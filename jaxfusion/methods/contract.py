@@ -174,5 +174,5 @@ def check_values(setup: Setup, name: str, values: np.ndarray) -> None:
     if not np.isfinite(values.max() if mask is None else values.max(0)[~mask].max()):
         raise InputError(
             f"the method {setup.method!r} gives NaN or infinite values of {name!r}. "
-            "Check its options, and any code of your own that it runs."
+            f"Check its options, {setup.options}, and any code of your own that it runs."
         )

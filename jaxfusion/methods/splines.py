@@ -1,6 +1,7 @@
 """The two baselines: the spline in time through the snapshots, and in space through the probes."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,15 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion.data.axes import Axis
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Method, Model
 from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
 from jaxfusion.methods.lattice import Lattice
-from jaxfusion.methods.statistics import mean_field
+from jaxfusion.methods.statistics import mean_field, pool
 from jaxfusion.operators.axiswise import Stencil
-from jaxfusion.operators.interpolation import HermiteSpline
+from jaxfusion.operators.interpolation import HermiteSpline, spline_interpolation
 from jaxfusion.operators.sampling import resampling
 
 
@@ -56,6 +58,20 @@ class ProbeSpline:
         spread = self.lattice.spread(self.lattice.arrange(probes))
         return spread + jnp.asarray(self.offset, probes.dtype)
 
+    def by_operators(self, probes: jax.Array, axes: Sequence[Axis]) -> jax.Array:
+        """The same as a call, from probes (time, probe), but by one public operator an axis."""
+        values = self.lattice.arrange(probes)
+        for number, (axis, rows) in enumerate(zip(axes, self.lattice.rows, strict=True), 1):
+            knots, nodes = axis.position(np.array(rows)), axis.coordinates
+            values = spline_interpolation(
+                values.shape, number, knots, nodes, period=axis.period, extrapolate=False
+            )(values)
+        return values + jnp.asarray(self.offset, probes.dtype)
+
+    def missed(self, snapshots: jax.Array) -> jax.Array:
+        """Its error in snapshots (time, *space), when it reads them at the probes."""
+        return self.lattice.missed(snapshots) - jnp.asarray(self.offset, snapshots.dtype)
+
 
 def space_splines(
     measured: Measurements, setup: Setup, method: str, otherwise: str
@@ -67,7 +83,9 @@ def space_splines(
     splines = {}
     for name in rig.probed:
         lattice = Lattice.of(rig, name, method)
-        mean = mean_field(measured.snapshots[name], setup.homogeneous, method, name)
+        mean = mean_field(measured.snapshots[name], (), method, name)
+        whole_axes = {axis: np.zeros(rig.shape[axis]) for axis in setup.homogeneous}
+        mean = pool(mean, whole_axes, rig.masks.get(name))
         splines[name] = ProbeSpline.around(mean, lattice)
     if unprobed := [name for name in rig.variables if name not in splines]:
         warn(

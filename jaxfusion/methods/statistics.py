@@ -1,6 +1,6 @@
 """Averages over a record, block by block, in float64."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -18,8 +18,20 @@ def mean_field(snapshots: Record, homogeneous: Sequence[int], method: str, name:
     return np.broadcast_to(pooled, total.shape)
 
 
-def pool(values: np.ndarray, axis: int, labels: np.ndarray) -> np.ndarray:
-    """Give the entries along an axis that share a label their common mean."""
-    alike = labels[:, None] == labels
-    averaged = np.tensordot(alike / alike.sum(1, keepdims=True), values, (1, axis))
-    return np.moveaxis(averaged, 0, axis)
+def pool(
+    values: np.ndarray, labels: Mapping[int, np.ndarray], mask: np.ndarray | None = None
+) -> np.ndarray:
+    """Give the nodes that share a label along each of some axes their common mean.
+
+    Args:
+        values: (*space).
+        labels: for each axis to pool along, a label for each of its nodes.
+        mask: the nodes that do not count, (*space). A group with no others keeps its values.
+    """
+    counted = np.ones(values.shape) if mask is None else ~mask
+    sums = np.stack([values * counted, counted])
+    for axis, along in labels.items():
+        alike = (along[:, None] == along).astype(float)
+        sums = np.moveaxis(np.tensordot(alike, sums, (1, 1 + axis)), 0, 1 + axis)
+    total, count = sums
+    return np.where(count > 0, total / np.maximum(count, 1), values)

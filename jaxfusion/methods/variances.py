@@ -16,7 +16,7 @@ from jaxfusion._support.errors import InputError
 from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.axes import Axis, typical_step
 from jaxfusion.data.blocks import Record, cut, instant_bytes, same_length, walk, with_halo
-from jaxfusion.data.geometry import Clocks, bracket
+from jaxfusion.data.geometry import Clocks, bracket, paused
 from jaxfusion.methods.contract import Setup, refuse_nan
 from jaxfusion.methods.lattice import Lattice
 from jaxfusion.methods.splines import ProbeSpline, spline_halo, time_spline
@@ -56,26 +56,23 @@ def phase_count(clocks: Clocks) -> int:
     return int(np.clip(round(clocks.period / typical_step(clocks.probes)), 2, MOST_PHASES)) - 1
 
 
-def space_variance(snapshots: Record, spline: ProbeSpline, setup: Setup) -> np.ndarray:
+def space_variance(snapshots: Record, spline: ProbeSpline, setup: Setup, name: str) -> np.ndarray:
     """σs² at each node, averaged over time, and over like cells along homogeneous axes."""
     total = sum(
         np.asarray(_missed_energy(spline, block), np.float64) for _, block in walk(snapshots)
     )
-    variance = np.asarray(total) / snapshots.shape[0]
-    for axis in setup.homogeneous:
-        variance = pool(variance, axis, spline.lattice.cells(axis, setup.rig.axes[axis]))
-    return variance
+    cells = {axis: spline.lattice.cells(axis, setup.rig.axes[axis]) for axis in setup.homogeneous}
+    return pool(np.asarray(total) / snapshots.shape[0], cells, setup.rig.masks.get(name))
 
 
 @jax.jit
 def _missed_energy(spline: ProbeSpline, snapshots: jax.Array) -> jax.Array:
     """A scan keeps each snapshot in the cache. A sum over the block is eight times slower."""
-    offset = jnp.asarray(spline.offset, snapshots.dtype)
 
     def add(total: jax.Array, snapshot: jax.Array) -> tuple[jax.Array, None]:
-        return total + jnp.square(spline.lattice.missed(snapshot[None])[0] - offset), None
+        return total + jnp.square(spline.missed(snapshot[None])[0]), None
 
-    return jax.lax.scan(add, jnp.zeros_like(offset), snapshots)[0]
+    return jax.lax.scan(add, jnp.zeros_like(snapshots[0]), snapshots)[0]
 
 
 def time_variance(
@@ -84,19 +81,22 @@ def time_variance(
     """σt² as a table (row, *space), whose homogeneous axes have length one."""
     clocks = setup.clocks.regularised
     count = phase_count(clocks)
-    lags = np.round(OUTSIDE_LAGS * clocks.period / typical_step(clocks.probes)).astype(int)
+    step = typical_step(clocks.probes)
+    lags = np.round(OUTSIDE_LAGS * clocks.period / step).astype(int)
     energy = np.zeros((count + len(lags), lattice.order.size))
     weight = np.zeros(len(energy))
-    for part, values, missed in missed_in_time(probes, lattice, clocks, method, name):
+    for part, values, missed, between in missed_in_time(probes, lattice, clocks, method, name):
         phases = Phases.of(part, clocks.period, count)
         for row in range(count):
-            energy[row] += np.square(missed[phases.row == row]).sum(0)
-            weight[row] += phases.gain[phases.row == row].sum()
+            chosen = between & (phases.row == row)
+            energy[row] += np.square(missed[chosen]).sum(0)
+            weight[row] += phases.gain[chosen].sum()
         # Outside the snapshots the spline holds its value, and so misses a whole increment.
         for row, lag in enumerate(np.clip(lags, 1, max(1, len(values) // 2)), count):
-            steps = values[lag:] - values[:-lag]
+            steps, kept = values[lag:] - values[:-lag], unbroken(part.probes, lag, step)
+            steps[~kept] = 0
             energy[row] += np.einsum("tp,tp->p", steps, steps)
-            weight[row] += len(steps)
+            weight[row] += kept.sum()
 
     table = energy / np.maximum(weight, 1e-30)[:, None]
     table = table.reshape(-1, *lattice.order.shape)
@@ -111,13 +111,18 @@ def time_variance(
 
 def missed_in_time(
     probes: Record, lattice: Lattice, clocks: Clocks, method: str, name: str
-) -> Iterator[tuple[Clocks, np.ndarray, np.ndarray]]:
-    """Yield blocks of the probes y and of y − I_t S_t y, each (time, probe), with their times."""
+) -> Iterator[tuple[Clocks, np.ndarray, np.ndarray, np.ndarray]]:
+    """Go through the probes y, block by block.
+
+    Yields:
+        The block's times; y and y − I_t S_t y, each (time, probe); and whether each instant lies
+        between two snapshots of one run.
+    """
     slack = 1e-6 * clocks.period
     running = (clocks.snapshots > clocks.probes[0] - slack) & (
         clocks.snapshots < clocks.probes[-1] + slack
     )
-    knots = clocks.snapshots[running]
+    knots = clocks.snapshots[running & ~paused(clocks.probes, clocks.snapshots)]
     if len(knots) < 2:
         raise InputError(
             f"too few snapshots: {len(knots)} were taken while the probes ran, and {method!r} "
@@ -132,7 +137,15 @@ def missed_in_time(
         part = Clocks(knots[span], clocks.probes[run], clocks.probes[run])
         values = np.asarray(probes[run])[:, columns]
         refuse_nan(method, values, f"probes of {name!r}")
-        yield part, values, values - np.asarray(_interpolate(time_spline(part), at_knots[span]))
+        missed = values - np.asarray(_interpolate(time_spline(part), at_knots[span]))
+        inside = (part.probes >= knots[0]) & (part.probes <= knots[-1])
+        yield part, values, missed, inside & ~paused(knots, part.probes, clocks.period)
+
+
+def unbroken(times: np.ndarray, lag: int, step: float) -> np.ndarray:
+    """Whether each sample is followed by `lag` more, with no pause among them."""
+    pauses = np.r_[0, paused(times, (times[1:] + times[:-1]) / 2, step).cumsum()]
+    return pauses[lag:] == pauses[:-lag]
 
 
 _interpolate = jax.jit(lambda spline, values: spline(values))

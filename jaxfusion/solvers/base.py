@@ -4,13 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.pytrees import HIGHEST, pytree
 from jaxfusion.cost import Cost
-from jaxfusion.solvers.systems import Map, linear_system
+from jaxfusion.solvers.systems import Map, System, linear_system
 
 MAX_STEPS = 10_000
 MARGIN = 0.1
@@ -63,16 +64,19 @@ def _solve(
     cost: Cost, method: Method, dual: bool | None, tolerance: float, max_steps: int
 ) -> Solution:
     with jax.default_matmul_precision("highest"):
-        system = linear_system(cost, dual)
-        # A derivative of the solution is one more solve with H, so no step is ever stored.
-        found, (steps, residual) = jax.lax.custom_linear_solve(
-            system.multiply,
-            system.right_side,
-            functools.partial(_restarted, method, tolerance, max_steps),
-            symmetric=True,
-            has_aux=True,
-        )
-        value = system.field(found)
+        return solve_system(linear_system(cost, dual), method, tolerance, max_steps)
+
+
+def solve_system(system: System, method: Method, tolerance: float, max_steps: int) -> Solution:
+    """Solve H v = b. A derivative is one more solve with H, so no step is ever stored."""
+    found, (steps, residual) = jax.lax.custom_linear_solve(
+        system.multiply,
+        system.right_side,
+        functools.partial(_restarted, method, tolerance, max_steps),
+        symmetric=True,
+        has_aux=True,
+    )
+    value = system.field(found)
     return Solution(value, (residual <= tolerance) & jnp.isfinite(value).all(), steps, residual)
 
 
@@ -120,6 +124,7 @@ def _restarted(
 
 
 def inner(x: jax.Array, y: jax.Array) -> jax.Array:
+    chex.assert_equal_shape([x, y])
     return jnp.vdot(x, y, precision=HIGHEST)
 
 

@@ -22,7 +22,7 @@ def conjugate_gradients(
     A step takes one product with each covariance, and it holds a few arrays like z. This is the
     solver for large problems. The arguments are those of `minimize`.
     """
-    return solve(cost, _conjugate_gradients, dual, tolerance, max_steps)
+    return solve(cost, conjugate_directions, dual, tolerance, max_steps)
 
 
 class _State(NamedTuple):
@@ -30,29 +30,37 @@ class _State(NamedTuple):
     remainder: jax.Array
     direction: jax.Array
     energy: jax.Array
+    squared_norm: jax.Array
     steps: jax.Array
 
 
-def _conjugate_gradients(multiply: Map, like: jax.Array) -> Attempt:
+def conjugate_directions(
+    multiply: Map, like: jax.Array, precondition: Map = lambda x: x
+) -> Attempt:
+    """The iteration of Hestenes and Stiefel (1952). `precondition` is roughly H⁻¹, to a factor."""
+
     def step(state: _State) -> _State:
-        image = multiply(state.direction)
-        curvature = inner(state.direction, image)
+        steepest = precondition(state.remainder)
+        unchanged = steepest is state.remainder
+        energy = state.squared_norm if unchanged else inner(state.remainder, steepest)
+        direction = steepest + energy / state.energy * state.direction
+        image = multiply(direction)
+        curvature = inner(direction, image)
         # Curvature that is not positive shows that H is no covariance. Stay, and stop.
-        length = jnp.where(curvature > 0, state.energy / curvature, 0)
+        length = jnp.where(curvature > 0, energy / curvature, 0)
         remainder = state.remainder - length * image
-        energy = jnp.where(curvature > 0, inner(remainder, remainder), 0)
-        direction = remainder + energy / state.energy * state.direction
-        found = state.found + length * state.direction
-        return _State(found, remainder, direction, energy, state.steps + 1)
+        squared_norm = jnp.where(curvature > 0, inner(remainder, remainder), 0)
+        found = state.found + length * direction
+        return _State(found, remainder, direction, energy, squared_norm, state.steps + 1)
 
     def attempt(
         right_side: jax.Array, tolerance: jax.Array, max_steps: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         def unfinished(state: _State) -> jax.Array:
-            return (state.energy > tolerance**2 * like.size) & (state.steps < max_steps)
+            return (state.squared_norm > tolerance**2 * like.size) & (state.steps < max_steps)
 
-        energy = inner(right_side, right_side)
-        start = _State(jnp.zeros_like(like), right_side, right_side, energy, jnp.int32(0))
+        zeros, size = jnp.zeros_like(like), inner(right_side, right_side)
+        start = _State(zeros, right_side, zeros, size, size, jnp.int32(0))
         end = jax.lax.while_loop(unfinished, step, start)
         return end.found, end.steps
 

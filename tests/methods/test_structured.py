@@ -8,9 +8,9 @@ import scipy.ndimage
 
 import jaxfusion as jf
 from jaxfusion.data.geometry import Clocks
+from jaxfusion.methods.structured.clock import solve_step, solve_times
 from jaxfusion.methods.structured.lengths import microscales
-from jaxfusion.methods.structured.ticks import tick_step, ticks
-from jaxfusion.methods.variances import OUTSIDE_LAGS
+from jaxfusion.methods.structured.separable import LONGEST, Separable, gaussian_taps
 
 
 def random_flow(shape, widths, seed=0):
@@ -109,19 +109,27 @@ def test_lengths_are_microscales_and_ignore_the_mean_flow():
     """White noise under a Gaussian filter of width w has the correlation exp(−lag² / 4w²)."""
     widths = np.array([3.0, 2.0, 1.0])
     flow = random_flow((2000, 24, 24), widths) + 50 * np.arange(24, dtype="f4")
-    table = np.full((3 + len(OUTSIDE_LAGS), 1, 1), 100.0)
-    found = microscales(flow[::5], flow[:, ::4, ::4].reshape(2000, -1), table, np.ones((24, 24)))
+    field = jf.Field({"u": flow}, np.arange(2000), {"y": np.arange(24), "z": np.arange(24)})
+    found = microscales(jf.subsample(field, 4, 5), "u", 1.0, np.zeros((24, 24), bool))
     np.testing.assert_allclose(found, (2 - 2 * np.exp(-0.25 / widths**2)) ** -0.5, rtol=0.05)
 
 
-def test_ticks_hold_every_snapshot_and_cover_the_probes():
+def test_the_solves_clock_holds_every_snapshot_and_covers_the_probes():
     probes = np.arange(-7.3, 45, 0.7)
     clocks = Clocks(np.array([0.0, 5, 10, 20, 25, 30.1]), probes, probes)
-    step = tick_step(clocks, length=2.0)
-    times = ticks(clocks, step)
+    step = solve_step(clocks, length=2.0)
+    times = solve_times(clocks, step)
     assert np.isin(clocks.snapshots, times).all()
     assert times[0] <= probes[0] < times[1] and times[-2] < probes[-1] <= times[-1]
     np.testing.assert_allclose(np.diff(times), 5 / 7, rtol=0.03)
+
+
+@pytest.mark.parametrize("length", [0.9, LONGEST])
+def test_the_preconditioner_is_near_the_inverse_at_the_greatest_strength(length):
+    correlation = Separable(gaussian_taps(np.array([length]), 0.9, []), (True,), (64,))
+    product = jax.jit(lambda R: R.rough_inverse().multiply(R.multiply(np.eye(64, dtype="f4")[0])))
+    spectrum = np.fft.fft(product(correlation)).real
+    assert 0 < spectrum.max() < 2 * spectrum.min()
 
 
 def test_a_steady_flow_and_a_bad_strength():

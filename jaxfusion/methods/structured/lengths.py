@@ -11,18 +11,40 @@ the weight between the two sources, and that loses more than correlation gains.
 
 import numpy as np
 
+from jaxfusion.data.axes import typical_step
 from jaxfusion.data.blocks import Record, cut, instant_bytes, walk
-from jaxfusion.data.geometry import Clocks
-from jaxfusion.methods.variances import OUTSIDE_LAGS, Phases
+from jaxfusion.data.geometry import Clocks, Rig
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.diagonal import DiagonalModel
+from jaxfusion.methods.variances import OUTSIDE_LAGS, Phases, unbroken
 
 
-def microscales(
-    snapshots: Record, probes: Record, in_time: np.ndarray, in_space: np.ndarray
-) -> np.ndarray:
-    """ℓ along time in samples, then along each axis in nodes, given the table of σt² and σs²."""
-    variance = min(_typical(_over_a_period(in_time)), _typical(in_space))
-    increments = map(_typical, [_in_time(probes), *_in_space(snapshots)])
+def microscales(measured: Measurements, name: str, variance: float, mask: np.ndarray) -> np.ndarray:
+    """ℓ along time in samples, then along each axis in nodes.
+
+    Args:
+        measured: the record.
+        name: the variable.
+        variance: σ².
+        mask: the nodes that do not count, (*space).
+    """
+    energies = [_in_time(measured.probes[name], measured.probe_times)]
+    for axis, energy in enumerate(_in_space(measured.snapshots[name])):
+        energies.append(energy[~(np.delete(mask, 0, axis) | np.delete(mask, -1, axis))])
+    increments = map(_typical, energies)
     return np.sqrt([variance / energy if energy else 0.0 for energy in increments])
+
+
+def typical_variances(model: DiagonalModel, name: str) -> np.ndarray:
+    """One σt² and one σs² for the whole field of a variable."""
+    in_time = _over_a_period(np.asarray(model.time_variances[name]))
+    in_space = np.asarray(model.space_variances[name])[~mask_of(model.setup.rig, name)]
+    return np.array([_typical(in_time), _typical(in_space)])
+
+
+def mask_of(rig: Rig, name: str) -> np.ndarray:
+    """The nodes (*space) of a variable that no snapshot measures."""
+    return rig.masks.get(name, np.zeros(rig.shape, bool))
 
 
 def _over_a_period(table: np.ndarray) -> np.ndarray:
@@ -39,12 +61,12 @@ def _typical(energies: np.ndarray) -> float:
     return float(np.median(moving)) if moving.size else 0.0
 
 
-def _in_time(probes: Record) -> np.ndarray:
-    count, energy = probes.shape[0] - 1, np.zeros(probes.shape[1])
-    for run in cut(count, instant_bytes([probes])):
+def _in_time(probes: Record, times: np.ndarray) -> np.ndarray:
+    kept, energy = unbroken(times, 1, typical_step(times)), np.zeros(probes.shape[1])
+    for run in cut(len(kept), instant_bytes([probes])):
         steps = np.diff(np.asarray(probes[run.start : run.stop + 1]), axis=0)
-        energy += np.square(steps).sum(0, np.float64)
-    return energy / count
+        energy += np.square(steps[kept[run]]).sum(0, np.float64)
+    return energy / kept.sum()
 
 
 def _in_space(snapshots: Record) -> list[np.ndarray]:

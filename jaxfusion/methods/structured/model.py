@@ -2,76 +2,39 @@
 
 import dataclasses
 import math
-import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion._support.pytrees import Array, pytree, static
-from jaxfusion.cost import fusion_cost
-from jaxfusion.covariances import Scaled
-from jaxfusion.data.axes import typical_step
+from jaxfusion._support.pytrees import pytree, static
+from jaxfusion.cost import Cost, fusion_cost
+from jaxfusion.covariances import Covariance, Scaled
+from jaxfusion.data.axes import ON_TICK
 from jaxfusion.data.geometry import Clocks, Window
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.base import Method
-from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
-from jaxfusion.methods.diagonal import DiagonalFusion, DiagonalModel, FusionPlan
+from jaxfusion.methods.contract import Arrays, Data, Needs
+from jaxfusion.methods.diagonal import DiagonalModel, FusionPlan, weighted_mean
 from jaxfusion.methods.splines import spline_halo, time_spline
-from jaxfusion.methods.structured.correlation import Separable, gaussian_taps
-from jaxfusion.methods.structured.lengths import microscales
-from jaxfusion.methods.structured.ticks import tick_step, ticks
+from jaxfusion.methods.structured.clock import solve_times
+from jaxfusion.methods.structured.custom import covariance_of
+from jaxfusion.methods.structured.separable import Separable
+from jaxfusion.methods.structured.solving import correlated_update
 from jaxfusion.methods.variances import OUTSIDE_LAGS, Phases
 from jaxfusion.operators.axiswise import Stencil
+from jaxfusion.operators.base import Shape
 from jaxfusion.operators.sampling import resampling
-from jaxfusion.solvers import conjugate_gradients
 
-STRENGTH = 0.5
-"""The correlated share of each factor of R. The rest is the identity, which keeps CG quick."""
-STRONGEST = 0.9
-TOLERANCE = {"float32": 2e-2, "float64": 1e-6}
-"""Of the solve, relative to b − a. The solver aims ten times lower."""
 FOOTPRINT = 1.8
 """Blocks are so much smaller than usual, as the solve holds some twenty copies of its field."""
 
 
-@dataclasses.dataclass(frozen=True)
-class StructuredFusion(Method):
-    """The fusion of Nguyen et al. (2015), with errors that are correlated in time and space.
-
-    Attributes:
-        strength: the correlated share of each factor of R, from 0 to 0.9.
-    """
-
-    strength: float = dataclasses.field(default=STRENGTH, kw_only=True)
-
-    name = "structured"
-
-    def fit(self, measured: Measurements, setup: Setup) -> "StructuredModel":
-        strength = self.strength
-        if not isinstance(strength, numbers.Real) or not 0 <= strength <= STRONGEST:
-            raise InputError(f"the strength is {strength!r}. Give one from 0 to {STRONGEST}.")
-        diagonal = DiagonalFusion().fit(measured, setup)
-        lengths = {
-            name: microscales(
-                measured.snapshots[name],
-                measured.probes[name],
-                np.asarray(diagonal.time_variances[name]),
-                np.asarray(diagonal.space_variances[name]),
-            )
-            for name in diagonal.splines
-        }
-        clocks, axes = setup.clocks.regularised, setup.rig.axes
-        step = tick_step(clocks, min(along[0] for along in lengths.values()))
-        to_ticks = np.array([typical_step(clocks.probes) / step, *[1] * len(axes)])
-        taps = {name: gaussian_taps(lengths[name] * to_ticks, strength, axes) for name in lengths}
-        return StructuredModel(**vars(diagonal), correlations=taps, step=step)
-
-
 @pytree
 class StructuredPlan(FusionPlan):
-    on_ticks: FusionPlan
+    """A window's plan, the same for the times of the solve, and the way from those to its own."""
+
+    of_solve: FusionPlan
     to_output: Stencil
 
 
@@ -80,17 +43,22 @@ class StructuredModel(DiagonalModel):
     """The diagonal estimate, plus what correlation adds to it.
 
     Attributes:
-        correlations: for each variable, the taps of R along time and each axis.
-        step: the time between the ticks that the solve runs on.
+        correlations: for each variable, your correlation as it was learned. With the default one,
+            the values of R at lags 1, 2, … along time and each axis.
+        step: the time between the instants that the solve runs on.
+        reach: the halo in such instants, or None with the default correlation.
     """
 
-    correlations: dict[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
+    correlations: dict[str, Any] = dataclasses.field(default_factory=dict)
     step: float = static(default=0.0)
+    reach: int | None = static(default=None)
 
     def needs(self) -> Needs:
-        reach = max(len(in_time) for in_time, *_ in self.correlations.values())
-        time, output = (2 * reach + 2) * self.step, self.setup.clocks.output
-        solved = np.ptp(output) / self.step + 1  # A sparse output still solves on every tick.
+        reach = self.reach
+        if reach is None:
+            reach = 2 * max(len(in_time) for in_time, *_ in self.correlations.values()) + 2
+        time, output = reach * self.step, self.setup.clocks.output
+        solved = np.ptp(output) / self.step + 1  # A sparse output still solves at every step.
         return dataclasses.replace(
             super().needs(),
             snapshot_halo=spline_halo() + math.ceil(time / self.period) + 1,
@@ -99,23 +67,19 @@ class StructuredModel(DiagonalModel):
         )
 
     def plan(self, window: Window) -> StructuredPlan:
-        clocks = self.setup.times(window)
-        plan = super().plan(window)
-        solved = Clocks(clocks.snapshots, clocks.probes, ticks(clocks, self.step))
-        count = len(next(iter(self.time_variances.values()))) - len(OUTSIDE_LAGS)
-        on_ticks = FusionPlan(
-            time_spline(solved),
-            resampling(clocks.probes, solved.output),
-            Phases.of(solved, self.period, count),
+        clocks, plan = self.setup.times(window), super().plan(window)
+        solved = Clocks(clocks.snapshots, clocks.probes, solve_times(clocks, self.step))
+        of_solve = FusionPlan(
+            time_spline(solved), resampling(clocks.probes, solved.output), self._phases(solved)
         )
         to_output = resampling(solved.output, clocks.output)
-        return StructuredPlan(plan.in_time, plan.probes, plan.phases, on_ticks, to_output)
+        return StructuredPlan(plan.in_time, plan.probes, plan.phases, of_solve, to_output)
 
     def estimate(self, data: Data, plan: FusionPlan) -> tuple[Arrays, Arrays]:
         assert isinstance(plan, StructuredPlan)
         fused, _ = super().estimate(data, plan)
         for name in self.correlations:
-            gain = self._correction(name, data.snapshots[name], data.probes[name], plan.on_ticks)
+            gain = self._correction(name, data.snapshots[name], data.probes[name], plan.of_solve)
             fused[name] += plan.to_output(gain)
         return fused, {}
 
@@ -124,19 +88,56 @@ class StructuredModel(DiagonalModel):
     ) -> jax.Array:
         """The structured estimate less the diagonal one. It is zero at every measurement."""
         gap = self.splines[name](plan.probes(probes)) - plan.in_time(snapshots)
-        in_time, in_space = self._variances(name, plan.phases, gap.dtype)
-
-        # Where both sources are nearly exact, their gap is sensor noise. Correlation would
-        # magnify it into the neighbours, so such points take no part.
-        table = jnp.asarray(self.time_variances[name], gap.dtype)
-        usual = table[: -len(OUTSIDE_LAGS)].mean(0)
-        informative = in_time + in_space > 1e-2 * usual
-        variances = [jnp.where(informative & (v > 1e-8 * usual), v, 0) for v in (in_time, in_space)]
-
-        periodic = (False, *(axis.period is not None for axis in self.setup.rig.axes))
-        correlation = Separable(self.correlations[name], periodic, gap.shape)
-        cost = fusion_cost(jnp.zeros_like(gap), gap, *(Scaled(v, correlation) for v in variances))
-        solution = conjugate_gradients(cost, tolerance=TOLERANCE[gap.dtype.name])
-        free = (variances[0] > 0) & (variances[1] > 0)
+        in_time, in_space = self._correlated_variances(name, plan.phases, gap.dtype)
+        solution = correlated_update(gap, in_time, in_space, self._correlation(name, gap.shape))
+        free = (in_time > 0) & (in_space > 0)
         weight = in_time / jnp.where(free, in_time + in_space, 1)
-        return jnp.where(free, solution.value - weight * gap, 0)
+        correction = jnp.where(free, solution.value - weight * gap, 0)
+        # Compiled code cannot raise an error, but `fuse` refuses NaN.
+        return jnp.where(solution.converged, correction, jnp.nan)
+
+    def _correlation(self, name: str, shape: Shape) -> Covariance:
+        if self.reach is not None:
+            return covariance_of(self.correlations[name], shape)
+        periodic = (False, *(axis.period is not None for axis in self.setup.rig.axes))
+        return Separable(self.correlations[name], periodic, shape)
+
+    def _correlated_variances(
+        self, name: str, phases: Phases, dtype: jnp.dtype
+    ) -> tuple[jax.Array, jax.Array]:
+        """Dt and Ds, (time, *space). Both are zero at the points that keep the diagonal estimate.
+
+        Where both sources are nearly exact their gap is sensor noise, and under a mask it is made
+        up. Correlation would magnify either into the neighbours.
+        """
+        in_time, in_space = self._variances(name, phases, dtype)
+        usual = jnp.asarray(self.time_variances[name], dtype)[: -len(OUTSIDE_LAGS)].mean(0)
+        informative = in_time + in_space > 1e-2 * usual
+        if name in self.setup.rig.masks:
+            informative &= ~self.setup.rig.masks[name]
+        return (
+            jnp.where(informative & (in_time > 1e-8 * usual), in_time, 0),
+            jnp.where(informative & (in_space > 1e-8 * usual), in_space, 0),
+        )
+
+    def _cost(self, name: str, from_time: jax.Array, from_space: jax.Array, phases: Phases) -> Cost:
+        self._check_solves_at_output()
+        correlation = self._correlation(name, from_time.shape)
+        if isinstance(correlation, Separable):
+            correlation = correlation.as_kronecker()
+        in_time, in_space = self._correlated_variances(name, phases, from_time.dtype)
+        kept = weighted_mean(from_time, from_space, *self._variances(name, phases, from_time.dtype))
+        a, b = (jnp.where(in_time + in_space > 0, x, kept) for x in (from_time, from_space))
+        return fusion_cost(a, b, Scaled(in_time, correlation), Scaled(in_space, correlation))
+
+    def _check_solves_at_output(self) -> None:
+        clocks = self.setup.clocks.regularised
+        solved = solve_times(clocks, self.step)
+        same = solved.shape == clocks.output.shape
+        if not same or abs(solved - clocks.output).max() > ON_TICK * self.step:
+            first, last = solved[[0, -1]] + self.setup.clocks.snapshots[0]
+            raise InputError(
+                f"this model solves at {len(solved)} instants from {first:.12g} to {last:.12g}, "
+                "and interpolates to its output, which is then the minimum of no cost. "
+                "Fit it with those instants as times=."
+            )

@@ -7,17 +7,17 @@ import numpy as np
 from jaxfusion.data.axes import ON_TICK, typical_step
 from jaxfusion.data.geometry import Clocks
 
-TICKS_A_LENGTH = 4
+STEPS_A_LENGTH = 4
 
 
-def tick_step(clocks: Clocks, length: float) -> float:
+def solve_step(clocks: Clocks, length: float) -> float:
     """The probes' step, or a longer one that still resolves a length of so many samples."""
     ratio = clocks.period / typical_step(clocks.probes)
-    needed = math.ceil(ratio * TICKS_A_LENGTH / max(length, TICKS_A_LENGTH) - ON_TICK)
+    needed = math.ceil(ratio * STEPS_A_LENGTH / max(length, STEPS_A_LENGTH) - ON_TICK)
     return clocks.period / max(2, min(round(ratio), needed))
 
 
-def ticks(clocks: Clocks, step: float) -> np.ndarray:
+def solve_times(clocks: Clocks, step: float) -> np.ndarray:
     """Times about `step` apart, which include the snapshots' and cover the probes' record."""
     span = clocks.probes[[0, -1]]
     margin = step * math.ceil(np.ptp([*span, *clocks.snapshots[[0, -1]]]) / step + 1)

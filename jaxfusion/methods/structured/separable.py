@@ -1,21 +1,23 @@
-"""The correlation R that the paper's variances are wrapped around."""
+"""The default correlation R: a Gaussian and a nugget along each axis, applied as stencils."""
 
 import math
 from collections.abc import Sequence
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxfusion._support.pytrees import Array, pytree, static
-from jaxfusion.covariances import Covariance
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree, static
+from jaxfusion.covariances import Covariance, Kronecker
 from jaxfusion.data.axes import Axis
 from jaxfusion.operators.base import Shape
 
 REACH = 3
 """A Gaussian is cut off at so many lengths."""
 LONGEST = 8.0
-"""The longest length, in nodes or ticks. It bounds R's condition number, and so CG's steps."""
+"""The longest length, in nodes or instants. It bounds the stencils, and R's condition number."""
 
 
 def gaussian_taps(lengths: np.ndarray, strength: float, axes: Sequence[Axis]) -> tuple[Array, ...]:
@@ -42,6 +44,7 @@ class Separable(Covariance):
     shape: Shape = static()
 
     def multiply(self, x: jax.Array) -> jax.Array:
+        chex.assert_shape(x, self.shape)
         for axis, (taps, periodic) in enumerate(zip(self.taps, self.periodic, strict=True)):
             x = _convolve(x, jnp.asarray(taps, x.dtype), axis, periodic)
         return x
@@ -51,6 +54,29 @@ class Separable(Covariance):
 
     def check(self) -> None:
         """Nothing to do: `gaussian_taps` gives a correlation at any strength up to 0.9."""
+
+    def rough_inverse(self) -> "Separable":
+        """Stencils of the same range, whose product is near a multiple of R⁻¹."""
+        return Separable(tuple(map(_inverse_taps, self.taps)), self.periodic, self.shape)
+
+    def as_kronecker(self) -> Kronecker:
+        """R with a dense matrix for each axis, which can also be factored."""
+        factors = []
+        for taps, periodic, size in zip(self.taps, self.periodic, self.shape, strict=True):
+            lags = abs(np.arange(size)[:, None] - np.arange(size))
+            lags = np.minimum(lags, size - lags) if periodic else lags
+            factors.append(jnp.r_[1.0, taps, 0.0][np.minimum(lags, len(taps) + 1)])
+        return Kronecker(*factors)
+
+
+def _inverse_taps(taps: Array) -> jax.Array:
+    """The stencil whose spectrum, times that of `taps`, is nearest a constant by least squares."""
+    lags = np.arange(len(taps) + 1)
+    waves = np.cos(np.linspace(0, np.pi, 8 * len(lags))[:, None] * lags) * np.where(lags, 2, 1)
+    design = waves * (waves * jnp.r_[1.0, taps]).sum(1, keepdims=True)
+    normal = jnp.matmul(design.T, design, precision=HIGHEST)
+    inverse = cho_solve(cho_factor(normal), design.sum(0))
+    return inverse[1:] / inverse[0]
 
 
 def _convolve(x: jax.Array, taps: jax.Array, axis: int, periodic: bool) -> jax.Array:
