@@ -29,7 +29,7 @@ def at_knots(
 
     def add_batch(sums: _Sums, batch: tuple[jax.Array, ...]) -> tuple[_Sums, None]:
         (total, gaps), (tiles, rows, places, shares, faces, joints, signs) = sums, batch
-        outputs = _outputs(table, tiles, columns[rows.T], intervals)
+        outputs = _outputs(table, tiles, columns[rows], intervals)
         outputs = outputs.reshape(len(tiles), places.shape[1], -1)
         on_faces = outputs[np.arange(len(tiles))[:, None], faces]
         total = total.at[places].add(shares[..., None] * outputs)
@@ -52,33 +52,36 @@ def at_knots(
 def _outputs(
     table: Weights, tiles: jax.Array, inputs: jax.Array, intervals: Intervals
 ) -> jax.Array:
-    """Turn a batch's inputs (input, tile, interval) into outputs (tile, output, interval)."""
+    """Turn a batch's inputs (tile, input, interval) into outputs (tile, output, interval)."""
     update, first = table.update, table.weights.shape[2]
 
-    def product(spec: str, stack: Array, kind: jax.Array, values: jax.Array) -> jax.Array:
+    def product(stack: Array, kind: Array, values: jax.Array) -> jax.Array:
         matrices = jnp.asarray(stack)[kind].astype(values.dtype)
-        return jnp.einsum(spec, matrices, values, precision=HIGHEST)
+        return jnp.matmul(matrices, values, precision=HIGHEST)
 
     def shared(stack: Array, values: jax.Array) -> jax.Array:
-        return product("oi,itc->otc", stack, jnp.asarray(table.kind)[tiles[0]], values)
+        side_by_side = values.swapaxes(0, 1).reshape(values.shape[1], len(tiles) * values.shape[2])
+        outputs = product(stack, jnp.asarray(table.kind)[tiles[0]], side_by_side)
+        return outputs.reshape(len(outputs), *values.shape[::2]).swapaxes(0, 1)
 
     def own(stack: Array, values: jax.Array) -> jax.Array:
         assert update
-        return product("toi,itc->otc", stack, jnp.asarray(update.kind)[tiles], values)
+        return product(stack, jnp.asarray(update.kind)[tiles], values)
 
     for way, chosen in enumerate(intervals.missing):
         mask = np.repeat(table.missing[way], table.sizes)
         early, late = mask[:first], mask[first:]
         known = jnp.take(inputs, chosen, 2, mode="clip")
-        guess = shared(table.imputation[way], known[np.flatnonzero(~early)])
-        known = known.at[np.flatnonzero(early)].set(guess)
+        guess = shared(table.imputation[way], known[:, np.flatnonzero(~early)])
+        known = known.at[:, np.flatnonzero(early)].set(guess)
         if update:
-            forecast = own(update.forecast, known[:first])
-            correction = own(update.imputation[way], (known[first:] - forecast)[~late])
-            guess = jnp.concatenate([guess, forecast[late]]) + correction
-            known = known.at[np.flatnonzero(mask)].set(guess)
+            forecast = own(update.forecast, known[:, :first])
+            correction = own(update.imputation[way], (known[:, first:] - forecast)[:, ~late])
+            guess = jnp.concatenate([guess, forecast[:, late]], 1) + correction
+            known = known.at[:, np.flatnonzero(mask)].set(guess)
         inputs = inputs.at[..., chosen].set(known, mode="drop")
-    outputs = shared(table.weights, inputs[:first])
+    snapshots, probes = inputs[:, :first], inputs[:, first:]
+    outputs = shared(table.weights, snapshots)
     if update:
-        outputs += own(update.gain, inputs[first:] - own(update.forecast, inputs[:first]))
-    return outputs.swapaxes(0, 1)
+        outputs += own(update.gain, probes - own(update.forecast, snapshots))
+    return outputs

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.kernels import Prior
@@ -26,7 +27,7 @@ def values_at(prior: Prior, lags: np.ndarray) -> np.ndarray:
 def pulled_back(prior: Prior, lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The gradient of Σ weights · `values_at(prior, lags)` in the `flattened` prior."""
     pairs = zip(_chunks(lags), _chunks(weights), strict=True)
-    return np.sum([flattened(part) for part in [_gradient(prior, *pair) for pair in pairs]], 0)
+    return np.sum([_gradient(prior, *pair) for pair in pairs], 0, float)
 
 
 def flattened(tree: object) -> np.ndarray:
@@ -130,5 +131,5 @@ def _values(prior: Prior, lags: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _gradient(prior: Prior, lags: jax.Array, weights: jax.Array) -> Prior:
-    return jax.vjp(lambda prior: _values(prior, lags), prior)[1](weights)[0]
+def _gradient(prior: Prior, lags: jax.Array, weights: jax.Array) -> jax.Array:
+    return ravel_pytree(jax.vjp(lambda prior: _values(prior, lags), prior)[1](weights))[0]

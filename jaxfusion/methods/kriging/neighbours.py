@@ -57,10 +57,11 @@ class Points:
         return Points(*(column[chosen] for column in vars(self).values()))
 
     def padded(self, count: int) -> "Points":
-        extra = max(0, count - len(self))
+        if (extra := count - len(self)) <= 0:
+            return self[:count]
         zeros = np.zeros(extra, int)
         padding = Points(np.zeros((extra, self.places.shape[1])), zeros, zeros, zeros - 1)
-        return Points.join([self[:count], padding])
+        return Points.join([self, padding])
 
     @property
     def geometry(self) -> bytes:
@@ -103,8 +104,12 @@ class Sensors:
         self, origin: np.ndarray, offsets: np.ndarray, frame: int, lag: float, count: int
     ) -> Points:
         """The first `count` values of one frame that lie at `offsets` from `origin`."""
-        flat = self.tiling.flat(origin + offsets)
-        node, variable = (x[:count] for x in np.nonzero((flat >= 0)[:, None] & self.seen.T[flat]))
+        for searched in (offsets[:count], offsets):  # Away from edges and masks, the first suffice.
+            flat = self.tiling.flat(origin + searched)
+            found = np.nonzero((flat >= 0)[:, None] & self.seen.T[flat])
+            node, variable = (x[:count] for x in found)
+            if len(node) == count:
+                break
         row = (frame * len(self.seen) + variable) * self.seen.shape[1] + flat[node]
         return Points.at(lag, offsets[node], variable, SNAPSHOT, row).padded(count)
 

@@ -13,7 +13,8 @@ from jaxfusion.operators.sampling import resampling
 
 _MOST_WAYS = 24
 _COLUMNS = 8
-"""Intervals are padded to a multiple of this, so that windows share a compilation."""
+"""So that windows share a compilation, their intervals are padded to the most that their span can
+hold, or if the clocks are uneven to a multiple of this."""
 
 
 @pytree
@@ -65,12 +66,14 @@ class KrigingPlan:
         interval, phase = timeline.place(times)
         numbers = timeline.pattern_numbers(patterns)[interval]
         values, deviations = _Rows(len(times), 4), _Rows(len(times), 2)
+        most = int(np.ptp(times) / np.median(timeline.lengths) + 1e-6) + 2
         groups = []
         for number, table in enumerate(tables):
             here = numbers == number
             used, column = np.unique(interval[here], return_inverse=True)
             way = ways(table, timeline.missing(table.pattern, used))
-            width = max(1, -(-len(used) // _COLUMNS)) * _COLUMNS
+            snug = len(tables) == 1 and 0 <= most - len(used) <= 2
+            width = most if snug else max(1, -(-len(used) // _COLUMNS)) * _COLUMNS
             padded = np.resize(used if len(used) else interval[:1], width)
             snapshots = timeline.snapshots_of(padded) - window.snapshots.start
             probes = reading_of(sampled, timeline.probe_times(table.pattern, padded))

@@ -5,6 +5,7 @@ smoothed along each axis, as far as the differences between parts of the record 
 """
 
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.contract import Setup, refuse_nan
 from jaxfusion.operators.readings import node_stencil, weighted
 
+A = TypeVar("A", np.ndarray, jax.Array)
+
 _CONTRASTS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]) / 4
 """Combinations of a record's four quarters that are as noisy as their mean, and hold no signal."""
 
@@ -30,10 +33,12 @@ class Scaling:
     mean: Array
     rms: Array
 
-    def remove(self, values: jax.Array) -> jax.Array:
+    def remove(self, values: A) -> A:
         """Return the scaled fluctuations of values (..., place), and zero where there are none."""
-        mean, rms = (jnp.asarray(x, values.dtype) for x in (jnp.nan_to_num(self.mean), self.rms))
-        return (jnp.where(rms > 0, values, mean) - mean) / jnp.where(rms > 0, rms, 1)
+        xp = np if isinstance(values, np.ndarray) else jnp
+        dtype = xp.promote_types(values.dtype, np.float32)
+        mean, rms = (xp.asarray(x, dtype) for x in (xp.nan_to_num(self.mean), self.rms))
+        return (xp.where(rms > 0, values, mean) - mean) / xp.where(rms > 0, rms, 1)
 
 
 def learn_scalings(measured: Measurements, setup: Setup) -> tuple[Scaling, Scaling]:

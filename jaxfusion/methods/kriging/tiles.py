@@ -75,9 +75,10 @@ class Tiling:
 
     def flat(self, nodes: np.ndarray) -> np.ndarray:
         """The flat number of each node (..., axis), and -1 for one that is off the grid."""
-        wrapped = np.where(self.periodic, nodes % self.shape, nodes)
-        inside = ((wrapped >= 0) & (wrapped < self.shape)).all(-1)
-        numbers = np.ravel_multi_index(tuple(np.moveaxis(wrapped, -1, 0)), self.shape, "clip")
+        numbers, inside = 0, True
+        for axis, (size, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
+            along = nodes[..., axis] % size
+            numbers, inside = numbers * size + along, inside & (wraps | (along == nodes[..., axis]))
         return np.where(inside, numbers, -1)
 
     def nearest_image(self, nodes: np.ndarray, centre: np.ndarray) -> np.ndarray:

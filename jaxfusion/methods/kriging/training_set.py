@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 
 from jaxfusion._support.errors import InputError
@@ -19,7 +18,6 @@ from jaxfusion.operators.readings import at_times
 _MOST_BYTES = 96 * 2**20
 _MOST_INTERVALS = 600
 
-_scaled = jax.jit(Scaling.remove)
 
 
 def read_wires(
@@ -30,7 +28,7 @@ def read_wires(
     for name in sorted(rig.probed):
         series.append(at_times(measured.probes[name], sampled, times.ravel())[:, rig.wires[name]])
         refuse_nan("kriging", series[-1], f"probes of {name!r}")
-    values = np.asarray(_scaled(wires, np.hstack(series)))
+    values = wires.remove(np.hstack(series))
     return values.reshape(*times.shape, values.shape[1])
 
 
@@ -94,7 +92,7 @@ class TrainingSet:
                 measured.snapshots[name][pair[0] : pair[1] + 1] for name in sorted(rig.variables)
             ]
             values = np.stack(frames, 1).reshape(2, *sensors.seen.shape)
-            columns[:in_snapshots, column] = np.asarray(_scaled(scalings[0], values)).ravel()
+            columns[:in_snapshots, column] = scalings[0].remove(values).ravel()
         return cls(columns, pattern, sensors)
 
     @property
