@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -35,7 +36,8 @@ def held_out(
         indices: (count,), the snapshots. Each is left out alone, so they may be neighbours.
 
     Returns:
-        The posterior mean (count, *space) of each variable, and the standard deviation.
+        The posterior mean (count, *space) of each variable, and the standard deviation of a
+        snapshot about it, which includes the snapshot's noise.
     """
     rig, times = model.setup.rig, measured.snapshot_times
     clocks = Clocks.of(times, measured.probe_times, None if rig.probed else times)
@@ -80,4 +82,5 @@ def _estimate(
     snapshots = snapshots.reshape(*snapshots.shape[:2], -1).astype(table.weights.dtype)
     snapshots, probes = model.snapshot_scaling.remove(snapshots), probes.astype(snapshots.dtype)
     mean = at_knots(table, model.tiling, intervals, snapshots, probes)
-    return model.unscaled(mean, table.deviations[way, 0])
+    noise = jnp.stack([prior.noise[0] for prior in model.priors], 1)[:, model.prior_numbers.ravel()]
+    return model.unscaled(mean, jnp.sqrt(table.deviations[way, 0] ** 2 + noise))

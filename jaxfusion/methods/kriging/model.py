@@ -83,6 +83,19 @@ class KrigingModel(Model):
         nodes = np.indices(self.tiling.shape).reshape(len(self.tiling.shape), -1).T
         return np.array(self.regions)[self.tiling.nearest(nodes)].reshape(self.tiling.shape)
 
+    def std_by_phase(self) -> dict[str, np.ndarray]:
+        """The standard deviation (phase, *space) of each variable through an ordinary interval.
+
+        The model must be prepared. The phases are even, from one snapshot to just before the next.
+        """
+        rig, table = self.setup.rig, self.tables[0]
+        steps = len(table.pattern.knots) - 1
+        index = table.pattern.knot_index(np.arange(steps) / steps).round().astype(int)
+        scaling = self.snapshot_scaling
+        std = np.asarray(table.deviations)[0, index] * np.asarray(scaling.rms)
+        std = np.where(np.isnan(np.asarray(scaling.mean)), np.nan, std).swapaxes(0, 1)
+        return dict(zip(sorted(rig.variables), std.reshape(-1, steps, *rig.shape), strict=True))
+
     def learned(self) -> Self:
         return dataclasses.replace(self, tables=(), filter=None, solved_for=None)
 
