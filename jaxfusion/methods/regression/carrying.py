@@ -88,28 +88,30 @@ class Convection:
 
         Args:
             fields: (field, node, variable).
-            rows: the field that each instant takes, (instant,).
-            lags: how long each is carried for, (instant,). It may be negative.
+            rows: the fields to move, in an array of any shape (...).
+            lags: how long each is carried for, (...). It may be negative.
 
         Returns:
-            The moved fields (instant, node, variable), and a weight (instant, node, 1) that falls
+            The moved fields (..., node, variable), and a weight (..., node, 1) that falls
             from 1 to 0 where they come from outside the grid. The edge's values stand in there.
         """
         xp = fields.__array_namespace__()
         sides, inside = [], 1.0
         for axis, (place, outside) in enumerate(self._origins(lags)):
             size, stride = self.shape[axis], math.prod(self.shape[axis + 1 :])
-            low, share = xp.floor(place).astype("int32"), (place - xp.floor(place))[..., None]
-            sides.append([(low % size * stride, 1 - share), ((low + 1) % size * stride, share)])
+            low = xp.floor(place)
+            share, low = (place - low)[..., None], xp.minimum(low.astype("int32"), size - 1)
+            high = xp.where(low == size - 1, 0, low + 1)
+            sides.append([(low * stride, 1 - share), (high * stride, share)])
             inside = inside * xp.maximum(1 - outside / 2, 0)[..., None]
         moved = 0.0
         for corner in itertools.product(*sides):
             nodes, shares = zip(*corner, strict=True)
-            moved = moved + math.prod(shares) * fields[rows[:, None], sum(nodes)]
+            moved = moved + math.prod(shares) * fields[rows[..., None], sum(nodes)]
         return moved, inside
 
     def kept_variance(self, neighbours: Any, lags: Any) -> Any:
-        """The share (instant, node, variable) of a field's variance that `carry` keeps.
+        """The share (..., node, variable) of a field's variance that `carry` keeps.
 
         `neighbours` is the field's correlation (axis, variable) between adjacent nodes.
         """
@@ -120,8 +122,11 @@ class Convection:
         """Along each axis, where each node's fluid was, and how far outside the grid that is."""
         xp, origins = lags.__array_namespace__(), []
         for axis, size in enumerate(self.shape):
-            nodes = xp.arange(math.prod(self.shape)) // math.prod(self.shape[axis + 1 :]) % size
-            place = nodes.astype(lags.dtype) - lags[:, None] * self.velocity[axis]
-            held = place if self.periodic[axis] else xp.clip(place, 0, size - 1)
-            origins.append((held, abs(place - held)))
+            nodes = xp.indices(self.shape, lags.dtype)[axis].ravel()
+            place = nodes - lags[..., None] * self.velocity[axis]
+            if self.periodic[axis]:
+                origins.append((xp.minimum(place % size, size - 1e-3), xp.zeros_like(place)))
+            else:
+                held = xp.clip(place, 0, size - 1)
+                origins.append((held, abs(place - held)))
         return origins

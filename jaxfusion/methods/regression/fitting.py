@@ -18,8 +18,9 @@ from jaxfusion.methods.regression.delays import choose_history
 from jaxfusion.methods.regression.model import RegressionModel
 from jaxfusion.methods.regression.modes import Snapshots, affordable, spread
 from jaxfusion.methods.regression.motion import learn_motion
-from jaxfusion.methods.regression.regions import LEADING_MODES, region_shares, train
+from jaxfusion.methods.regression.regions import region_shares, train
 from jaxfusion.methods.regression.residual import Residual, carrying_scale
+from jaxfusion.methods.regression.wires import Wires
 
 MOST_SNAPSHOTS = 16384
 USELESS = 0.95
@@ -91,12 +92,12 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         np.flatnonzero(np.arange(len(used)) % 5 != 2) if len(used) > 9 else np.arange(len(used))
     )
     histories = tuple(
-        choose_history(some, times[taught], coefficients[taught, :LEADING_MODES])
+        choose_history(some, times[taught], coefficients[taught])
         for some in tracked(sensors, len(sensors), "choosing delays")
     )
 
     def read(instants: np.ndarray) -> np.ndarray:
-        return np.hstack([h.read(s, instants)[0] for h, s in zip(histories, sensors, strict=True)])
+        return np.hstack([h.read(s, instants) for h, s in zip(histories, sensors, strict=True)])
 
     shapes = [(len(history.delays), history.channels.mixing.shape[1]) for history in histories]
     shares = region_shares(rig.shape, setup.homogeneous, len(used))
@@ -137,6 +138,12 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         fade,
         *calibration.patterns(residuals, rig.shape),
     )
+    wires, expected = None, fields - np.float32(np.sqrt(optimism)) * residuals
+    if rig.probed:
+        channels = histories[0].channels
+        now = [x[:, 0] for x in channels.read(sensors[0], times[shown], np.zeros(1), 0.0)]
+        wires = Wires.learn(rig, *now, channels.gain, snapshots.rms, fields, residuals, noise)
+        expected, _ = wires.update(expected, variance[None], *now)
     model = RegressionModel(
         setup,
         snapshots.mean,
@@ -147,11 +154,11 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         trained.influence,
         influence_fade,
         residual,
+        wires if wires and wires.taper.any() else None,
         tuple(errors.tolist()),
     )
-    fields -= np.float32(np.sqrt(optimism)) * residuals
     estimates = {
-        name: (fields[..., n] * snapshots.rms[n] + snapshots.mean[:, n])
+        name: (expected[..., n] * snapshots.rms[n] + snapshots.mean[:, n])
         .astype(measured.snapshots[name].dtype)
         .reshape(-1, *rig.shape)
         for n, name in enumerate(rig.variables)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.methods.histories import Sensors
@@ -16,7 +17,6 @@ from jaxfusion.operators.delays import DelayEmbedding
 
 _LEAST_MEASURED = 0.6
 """An average over samples is missing unless this share of them was measured."""
-_BATCH = 16
 
 
 @pytree(tag="jaxfusion.regression.Channels")
@@ -89,40 +89,46 @@ class History:
         """The inputs (instant, delay × component), and the variance that gaps leave in them."""
         values, missing = self.channels.histories(samples, embed.apply)
 
-        def batch(rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            def whole(values: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
-                inputs = self._mixed(values)
-                return inputs, jnp.zeros_like(inputs)
+        blank = jnp.zeros((2, len(self.remainder) * self.channels.mixing.shape[1]), values.dtype)
 
-            return jax.lax.cond(rows[1].any(), jax.vmap(self._imputed), whole, *rows)
+        def one(row: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+            return jax.lax.cond(row[0], self._hidden, lambda *_: blank, *row[1:])
 
-        padding = [(0, -len(values) % _BATCH), (0, 0), (0, 0)]
-        batches = [jnp.pad(x, padding).reshape(-1, _BATCH, *x.shape[1:]) for x in (values, missing)]
-        inputs, variance = (
-            x.reshape(-1, x.shape[-1])[: len(values)] for x in jax.lax.map(batch, tuple(batches))
-        )
-        return inputs, variance
+        hidden = jax.lax.map(one, (_in_any_record(missing.any((1, 2))), values, missing))
+        return self._mixed(values) + hidden[:, 0], hidden[:, 1]
 
-    def read(self, sensors: Sensors, instants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same at some instants of a whole record, on the host."""
+    def read(self, sensors: Sensors, instants: np.ndarray) -> np.ndarray:
+        """The inputs at some instants of a whole record, on the host."""
         values, missing = self.channels.read(sensors, instants, self.delays, self.step)
         inputs = self._mixed(values)
-        variance = np.zeros_like(inputs)
         for row in np.flatnonzero(missing.any((1, 2))):
-            inputs[row], variance[row] = self._imputed(values[row], missing[row])
-        return inputs, variance
+            inputs[row] += self._hidden(values[row], missing[row])[0]
+        return inputs
 
     def _mixed(self, values: Any) -> Any:
         mixed = values.reshape(-1, values.shape[-1]) @ self.channels.mixing
         return mixed.reshape(*values.shape[:-2], -1)
 
-    def _imputed(self, values: Any, missing: Any) -> tuple[Any, Any]:
-        """The mean and variance of one instant's inputs, given the entries that were measured."""
+    def _hidden(self, values: Any, missing: Any) -> Any:
+        """The mean and variance (2, input) of what one instant's missing entries add to it."""
         xp, rank = values.__array_namespace__(), len(self.factors)
+        linalg = scipy.linalg if xp is np else jax.scipy.linalg
         factors = self.factors.astype(values.dtype)
         seen = (factors * ~missing / self.remainder).reshape(rank, -1)
         precision = xp.eye(rank, dtype=values.dtype) + seen @ factors.reshape(rank, -1).T
-        unseen = self._mixed(factors * missing)
-        gain = xp.linalg.solve(precision, unseen)
+        right = xp.hstack([seen @ values.reshape(-1, 1), self._mixed(factors * missing)])
+        solved = linalg.solve_triangular(linalg.cholesky(precision, lower=True), right, lower=True)
+        scores, loadings = solved[:, 0], solved[:, 1:]
         own = ((self.remainder * missing) @ self.channels.mixing**2).ravel()
-        return self._mixed(values) + (seen @ values.ravel()) @ gain, (unseen * gain).sum(0) + own
+        return xp.stack([scores @ loadings, (loadings**2).sum(0) + own])
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_record(flags: jax.Array) -> jax.Array:
+    """Flags that `vmap` merges over its batch, so that a `cond` on them still skips its work."""
+    return flags
+
+
+@_in_any_record.def_vmap
+def _merge(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_record(flags.any(0) if batched[0] else flags), False

@@ -18,6 +18,7 @@ from jaxfusion.methods.regression.carrying import Fade
 from jaxfusion.methods.regression.history import History
 from jaxfusion.methods.regression.process import Processes
 from jaxfusion.methods.regression.residual import Knots, Neighbours, Residual
+from jaxfusion.methods.regression.wires import Wires
 from jaxfusion.operators.delays import DelayEmbedding
 
 
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     """A window's times. The sensors are read at its output instants, and then at its snapshots."""
 
     embeddings: tuple[DelayEmbedding, ...]
+    now: DelayEmbedding | None
     neighbours: Neighbours
     influence: Array
     knots: Knots
@@ -43,6 +45,7 @@ class RegressionModel(Model):
         influence: what each training snapshot adds to the coefficients at its own instant.
         influence_fade: how that falls off around it.
         residual: what the processes miss.
+        wires: what the probes in the field tell of that, if there are any.
         errors: the NRMSE (variable,) at left-out snapshots.
         key: that of a realisation, or None for the posterior mean.
     """
@@ -55,6 +58,7 @@ class RegressionModel(Model):
     influence: Array
     influence_fade: Fade
     residual: Residual
+    wires: Wires | None
     errors: tuple[float, ...] = static()
     key: jax.Array | None = None
 
@@ -102,6 +106,7 @@ class RegressionModel(Model):
         neighbours = Neighbours.of(times, self.residual.fade, self._horizon)
         return Plan(
             tuple(embeddings),
+            self.wires and planned(rig, "probes", times, times.output[:, None]),
             neighbours,
             self.influence_fade.weights(np.asarray(neighbours.lags)),
             Knots.of(self.setup.clocks.output[window.output], self.residual.fade.time),
@@ -130,8 +135,13 @@ class RegressionModel(Model):
         snapshots = (snapshots.reshape(-1, *self.mean.shape) - self.mean) / self.rms
         missed = snapshots - self._field(coefficients[count:] - echo)
         variance = self.residual.prior_variance(nearest[:count], lost[:count], familiar.max(1))
-        carried, std = self.residual.posterior(missed, variance, around)
+        carried, variance, noise = self.residual.posterior(missed, variance, around)
         mean += carried
+        if self.wires and plan.now:
+            probes = side_by_side(data, rig, "probes")
+            readings, missing = self.histories[0].channels.histories(probes, plan.now.apply)
+            mean, variance = self.wires.update(mean, variance, readings[:, 0], missing[:, 0])
+        std = jnp.sqrt(variance + noise)
         if self.key is not None:
             mean += std * self.residual.draw(self.key, plan.knots)
         return self._by_variable(self.mean + self.rms * mean), self._by_variable(self.rms * std)

@@ -78,7 +78,8 @@ def learn_motion(
 def _recoloured(estimates: np.ndarray, flow: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """Scale estimates (..., mode) along the axes that decorrelate both flow and residual."""
     whole, missed = (x.T.astype(np.float64) @ x for x in (flow, residual))
-    whole += (1e-7 * whole.trace() + 1e-30) * np.eye(len(whole))
+    # The weakest modes are peculiar to the snapshots at hand, and must not set the axes.
+    whole += (np.median(whole.diagonal()) + 1e-30) * np.eye(len(whole))
     variances, axes = scipy.linalg.eigh(missed, whole)
     along = estimates @ axes
     along *= np.sqrt(np.maximum(variances, 0)) / (along.std((0, 1)) + 1e-30)

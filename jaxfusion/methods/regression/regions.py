@@ -8,12 +8,10 @@ import jax
 import numpy as np
 
 from jaxfusion._support.progress import tracked
-from jaxfusion.methods.regression.modes import principal, spread
+from jaxfusion.methods.regression.modes import spread
 from jaxfusion.methods.regression.process import MOST_INDUCING, Processes, condition
 from jaxfusion.methods.regression.relevance import Parameters
 
-LEADING_MODES = 64
-"""Kernels are learned on so many modes."""
 _MOST_WATCHED = 32
 
 
@@ -83,7 +81,7 @@ def train(
     watched = inducing[spread(len(inducing), _MOST_WATCHED)]
     markers = (np.arange(count)[:, None] == watched).astype(np.float32)
     power, run = np.square(lessons).mean(0), int(np.clip(count // 24, 1, 16))
-    overall = Parameters.initial(shapes).learned(lessons, coefficients[taught, :LEADING_MODES], 50)
+    overall = Parameters.initial(shapes).learned(lessons, coefficients[taught], 50)
 
     kernels, weights, nearest, metrics = [], [], [], []
     means = np.zeros((3, count, rank), np.float32)
@@ -95,7 +93,6 @@ def train(
         )  # These add up to the identity, and so the parts to a whole.
         energies, axes = np.linalg.eigh(metrics[-1])
         targets = coefficients[taught] @ (axes * np.sqrt(np.maximum(energies, 0)))
-        targets = targets @ principal(targets, LEADING_MODES)[1].T
         kernels.append(overall.learned(lessons, targets, 30).kernel(power))
         part = np.hstack([coefficients @ metrics[-1], markers])
         posterior = condition(kernels[-1], inputs, part, inducing, run)
@@ -105,9 +102,10 @@ def train(
         weights.append(posterior.weights)
         nearest.append(posterior.nearest)
 
-    # The kernels suit the leading modes. Those that they predict less well are damped.
+    # The kernels suit the leading modes, so those that they predict less well are damped. With few
+    # snapshots for each mode, the weak modes are peculiar to them, and a new one would suffer.
     slopes = (means[1] * coefficients).sum(0) / (np.square(means[1]).sum(0) + 1e-30)
-    damping = np.clip(slopes, 0, 1)
+    damping = np.clip(slopes, 0, 1) if count >= 3 * rank else 1
     fitted, left_out, run_left_out = means * damping
     missed, stacked = coefficients - left_out, np.stack(weights)
     stacked_kernels = jax.tree.map(lambda *leaves: np.stack(leaves), *kernels)

@@ -48,19 +48,20 @@ class Knots(NamedTuple):
     """The two ticks of an endless clock around each instant, at which a realisation is drawn.
 
     Attributes:
-        numbers: theirs, counted from time 0, in two 32-bit words: (2, instant, 2).
-        phase: where each instant lies between them, from 0 to 1.
+        numbers: theirs, counted from time 0 and modulo 2³², (instant, 2).
+        phases: the time from each to the instant, in ticks.
     """
 
     numbers: Array
-    phase: Array
+    phases: Array
 
     @classmethod
     def of(cls, times: np.ndarray, step: float) -> "Knots":
         """Find them for times on the record's own clock."""
         before, phase = np.divmod(times / step, 1)
-        numbers = before.astype(np.int64) + np.arange(2)[:, None]
-        return cls(np.stack([numbers >> 32, numbers], -1).astype(np.uint32), phase)
+        sides = np.arange(2)
+        numbers = before.astype(np.int64)[:, None] + sides
+        return cls(numbers.astype(np.uint32), phase[:, None] - sides)
 
 
 @pytree(tag="jaxfusion.regression.Novelty")
@@ -123,8 +124,17 @@ class Residual:
 
     def posterior(
         self, missed: jax.Array, variance: jax.Array, around: Neighbours
-    ) -> tuple[jax.Array, jax.Array]:
-        """Its mean and standard deviation, given its values (snapshot, node, variable)."""
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Condition on the snapshots around each instant.
+
+        Args:
+            missed: the residual at the window's snapshots, (snapshot, node, variable).
+            variance: its prior variance, (instant, node, variable).
+            around: the snapshots around each instant.
+
+        Returns:
+            Its mean, its variance, and the variance of the snapshots' noise in that mean.
+        """
         scale, mean, left, noise = carrying_scale(self.variance), 0.0, 1.0, 0.0
         for side in range(2):
             rows, lags, weights, explained, _ = (x[:, side] for x in around)
@@ -132,28 +142,25 @@ class Residual:
             weights = weights[:, None, None] * inside
             mean, noise = mean + weights * moved, noise + weights**2
             left = left - explained[:, None, None] * inside
-        # The floor stands for rounding, and keeps the square root differentiable.
-        return scale * mean, jnp.sqrt(variance * jnp.maximum(left, 1e-6) + self.noise * noise)
+        # The floor stands for rounding, and keeps a square root differentiable.
+        return scale * mean, variance * jnp.maximum(left, 1e-6), self.noise * noise
 
     def draw(self, key: jax.Array, knots: Knots) -> jax.Array:
         """A field (instant, node, variable) of unit variance that moves and fades as it does.
 
         Each knot has a random mix of the patterns, which is carried to the instant.
         """
-        count, dtype = len(self.patterns), knots.phase.dtype
 
-        def normal(words: jax.Array) -> jax.Array:
-            own = jax.random.fold_in(jax.random.fold_in(key, words[0]), words[1])
-            return jax.random.normal(own, (count,), "float32").astype(dtype)
+        def mix(number: jax.Array) -> jax.Array:
+            return jax.random.normal(jax.random.fold_in(key, number), (len(self.patterns),), "f4")
 
-        total, rows = jnp.zeros((), dtype), jnp.arange(len(knots.phase))
-        for side, mix in enumerate(jax.vmap(jax.vmap(normal))(knots.numbers)):
-            lags = (knots.phase - side) * self.fade.time
-            moved, _ = self.convection.carry(jnp.tensordot(mix, self.patterns, 1), rows, lags)
-            weight = jnp.cos(jnp.pi / 2 * (knots.phase - side))[:, None, None]
-            total += (
-                weight * moved * jax.lax.rsqrt(self.convection.kept_variance(self.roughness, lags))
-            )
+        fields = jnp.tensordot(jax.vmap(mix)(knots.numbers.ravel()), self.patterns, 1)
+        total = jnp.zeros((), fields.dtype)
+        for side, phase in enumerate(knots.phases.T):
+            lags = phase * self.fade.time
+            moved, _ = self.convection.carry(fields, jnp.arange(side, len(fields), 2), lags)
+            moved *= jax.lax.rsqrt(self.convection.kept_variance(self.roughness, lags))
+            total += jnp.cos(jnp.pi / 2 * phase)[:, None, None] * moved
         return total
 
 
