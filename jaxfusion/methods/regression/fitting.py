@@ -56,10 +56,12 @@ class LeftOut(NamedTuple):
     Attributes:
         indices: the snapshots, rising and evenly spread.
         mean: the estimates (snapshot, *space), by variable.
+        std: their predictive standard deviations, which include the snapshots' noise.
     """
 
     indices: np.ndarray
     mean: dict[str, np.ndarray]
+    std: dict[str, np.ndarray]
 
 
 def fit_regression(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut]:
@@ -139,11 +141,12 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         *calibration.patterns(residuals, rig.shape),
     )
     wires, expected = None, fields - np.float32(np.sqrt(optimism)) * residuals
+    doubt = (novelty(trained.nearest[shown]) @ shares)[..., None] * variance
     if rig.probed:
         channels = histories[0].channels
         now = [x[:, 0] for x in channels.read(sensors[0], times[shown], np.zeros(1), 0.0)]
         wires = Wires.learn(rig, *now, channels.gain, snapshots.rms, fields, residuals, noise)
-        expected, _ = wires.update(expected, variance[None], *now)
+        expected, doubt = wires.update(expected, doubt, *now)
     model = RegressionModel(
         setup,
         snapshots.mean,
@@ -157,13 +160,15 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         wires if wires and wires.taper.any() else None,
         tuple(errors.tolist()),
     )
-    estimates = {
-        name: (expected[..., n] * snapshots.rms[n] + snapshots.mean[:, n])
-        .astype(measured.snapshots[name].dtype)
-        .reshape(-1, *rig.shape)
-        for n, name in enumerate(rig.variables)
-    }
-    return model, LeftOut(used[shown], estimates)
+
+    def by_variable(values: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: values[..., n].astype(measured.snapshots[name].dtype).reshape(-1, *rig.shape)
+            for n, name in enumerate(rig.variables)
+        }
+
+    mean, std = snapshots.mean + snapshots.rms * expected, snapshots.rms * np.sqrt(doubt + noise)
+    return model, LeftOut(used[shown], by_variable(mean), by_variable(std))
 
 
 def _usable(times: np.ndarray, sensors: list[Sensors]) -> np.ndarray:
