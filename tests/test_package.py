@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
-from tests.pages import DOCS, run
+from tests.pages import DOCS, outputs, run
 
 PACKAGE = Path(jf.__file__).parent
 
@@ -36,7 +36,9 @@ def test_the_reference_names_everything_public():
 
 
 @pytest.mark.parametrize(
-    "page", [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))], ids=lambda p: p.name
+    "page",
+    [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("tutorials/*.md"))],
+    ids=lambda p: p.name,
 )
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
@@ -54,3 +56,8 @@ def test_the_example_of_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run("files.md")
     assert [(a.name, a.period) for a in jf.load("flow.h5").axes] == [("y", None), ("z", 16)]
+
+
+def test_the_page_of_pictures_shows_each():
+    run("viewing.md")
+    assert [len(block["pictures"]) for block in outputs("viewing.md")] == [1, 1, 1, 1]

@@ -1,0 +1,47 @@
+"""The site. `sphinx-build -W docs docs/_build/html` builds it, and needs no network."""
+
+import sys
+from importlib import metadata
+from pathlib import Path
+
+sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parent / "_extensions")]
+
+project = "jaxfusion"
+release = metadata.version(project)
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",
+    "constants",
+    "plain_docstrings",
+    "shown_outputs",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+highlight_language = "text"
+
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
+myst_heading_anchors = 4
+shown_outputs = ["tutorials/*", "viewing"]
+
+default_role = "code"
+autosummary_ignore_module_all = False
+autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_preserve_defaults = True
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+add_module_names = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = project
+html_static_path = ["_static"]
+html_css_files = ["outputs.css"]
+html_show_copyright = False
