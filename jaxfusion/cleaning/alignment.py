@@ -177,6 +177,22 @@ def align(
     return mapped(pairs.probes, correct, int(abs(delays).max()) + 4), findings
 
 
+def far_probes(measured: Measurements) -> list[Finding]:
+    """Name the wires that are far from the field. `Measurements` refuses only a rake of such."""
+    size = max(np.ptp(axis.coordinates) for axis in measured.axes)
+    far = np.zeros(measured.probe_count, bool)
+    for axis in (axis for axis in measured.axes if axis.period is None):
+        at, nodes = measured.positions[axis.name], axis.coordinates
+        far |= (at < nodes.min() - size) | (at > nodes.max() + size)
+    if not (probes := np.flatnonzero(far).tolist()):
+        return []
+    message = (
+        f"{listed(measured, probes)} stands further from the field than the field's own size: "
+        "check its position"
+    )
+    return [Finding("calibration", "", message, {"probes": probes})]
+
+
 def _disagreement(
     measured: Measurements, name: str, fit: Regression, gains: np.ndarray
 ) -> list[Finding]:

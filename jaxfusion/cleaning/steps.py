@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxfusion._support.errors import InputError, naming
-from jaxfusion.cleaning.alignment import Pairs, align, common_delay
+from jaxfusion.cleaning.alignment import Pairs, align, common_delay, far_probes
 from jaxfusion.cleaning.dropouts import fill_dropouts
 from jaxfusion.cleaning.imputation import combined
 from jaxfusion.cleaning.report import Finding, Report
@@ -62,7 +62,7 @@ def _mend_probes(
     measured: Measurements, steps: set[str]
 ) -> tuple[Measurements, list[Finding], dict[str, Record]]:
     rig = Rig.of(measured)
-    findings: list[Finding] = []
+    findings = far_probes(measured) if "calibration" in steps else []
     pairs = {name: Pairs.of(measured, name) for name in rig.probed}
     for name, own in pairs.items():
         if "stuck" in steps:

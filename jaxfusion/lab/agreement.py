@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfusion._support.errors import warn
-from jaxfusion.cleaning.alignment import Pairs, common_delay
+from jaxfusion.cleaning.alignment import Pairs, common_delay, far_probes
 from jaxfusion.cleaning.regression import FEWEST_PAIRS, SIGNIFICANT
 from jaxfusion.cleaning.report import listed
 from jaxfusion.data.axes import typical_step
@@ -17,6 +17,8 @@ to both tolerances."""
 
 def check_agreement(measured: Measurements) -> None:
     """Warn if the wires' means, sizes or timing are not the snapshots'. Nothing is changed."""
+    for finding in far_probes(measured):
+        warn(f"{finding.message}, or leave it out with --skip NAME.")
     if len(measured.probe_times) < 2:
         return
     pairs = {name: Pairs.of(measured, name) for name in measured.probes}

@@ -38,10 +38,14 @@ def in_seconds(times: np.ndarray, units: str) -> np.ndarray:
 def from_day_numbers(times: np.ndarray, fastest: float) -> np.ndarray:
     """Turn a spreadsheet's or MATLAB's day numbers into seconds since 1970, and leave other times.
 
-    They are told by their size, and by a rate that would be above `fastest` if they were seconds.
+    They are told by their size, and by the rate that they would have as seconds: above `fastest`,
+    or a multiple of 86,400 Hz.
     """
     for epoch in (25569, 719529) if len(times) > 1 else ():
-        if 0 < times[0] - epoch < 50_000 and 0 < np.ptp(times) < (len(times) - 1) / fastest:
+        if not (0 < times[0] - epoch < 50_000 and 0 < np.ptp(times) < np.inf):
+            continue
+        rate = (len(times) - 1) / np.ptp(times)
+        if rate > fastest or abs(rate / max(1, round(rate / 86400)) / 86400 - 1) < 1e-3:
             warn(f"times such as {times[0]:.12g} are taken for day numbers, as in a spreadsheet.")
             # A spreadsheet keeps 15 digits, which here is ten microseconds.
             return (times[0] - epoch) * 86400 + _unrounded((times - times[0]) * 86400, 1e-5)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
+from jaxfusion.lab.names import folded
 
 _FILLS = (-999.0, -999.9, -999.99, 9999.0, -9999.0, -9999.9, -9999.99, 99999.0, -99999.0)
 _BEYOND_ANY_SPEED = 1e9
@@ -114,7 +115,7 @@ class Screen:
 def worded_flag(name: str, words: np.ndarray) -> Flag:
     """A flag that is written in words, such as Valid and Rejected."""
     distinct, which = np.unique(words, return_inverse=True)
-    spelled = [word.strip('" ').lower() for word in distinct]
+    spelled = [folded(word) for word in distinct]
     for word in spelled:
         if not (_GOOD_WORDS.fullmatch(word) or _BAD_WORDS.search(word)):
             raise InputError(

@@ -36,11 +36,12 @@ TABLES = {
     "wide": WIDE,
     "german": "Kalibrierung\nB (mV);A;Speed\n"
     + lines(np.c_[king(SPEEDS)[:, ::-1] * [1e3, 1], SPEEDS], ";").replace(".", ","),
+    "units row": WIDE.replace(" [V]", "").replace("b\n", "b\n-,V,V\n"),
     "own speeds": "U [m/s],a,U [m/s],b\n"
     + lines(np.c_[SPEEDS, king(SPEEDS)[:, 0], 2 * SPEEDS, king(2 * SPEEDS)[:, 1]]),
-    "long": "wire,U [m/s],E [V]\n"
+    "long": "wire,U [m/s],E [V],note\n"
     + "".join(
-        f"{name},{u},{e}\n"
+        f"{name},{u},{e},fine\n,,,\n"
         for name, volts in zip("ab", king(SPEEDS).T, strict=True)
         for u, e in zip(SPEEDS[:, 0], volts, strict=True)
     ),

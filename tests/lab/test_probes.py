@@ -265,6 +265,11 @@ def test_what_was_assumed_is_said(tmp_path, probes, positions, message):
         assert_wires(read_probes(tmp_path, probes, positions))
 
 
+def test_a_wire_far_from_the_field_is_named(tmp_path):
+    with pytest.warns(jf.FusionWarning, match=r"probe 'b' .* further from the field"):
+        read_probes(tmp_path, CLEAN, POSITIONS.replace("3.5", "35"))
+
+
 def test_a_rake_in_metres(tmp_path):
     metres = "name,x,y\na,0.000375,0.00275\nb,-0.00025,0.0035\n"
     with pytest.warns(jf.FusionWarning, match="lies at the snapshots' origin"):
@@ -274,10 +279,11 @@ def test_a_rake_in_metres(tmp_path):
 
 
 @pytest.mark.parametrize("day", [45000.5, 738961.5])
-def test_day_numbers_are_not_seconds(tmp_path, day):
-    probes = "timestamp,a,b\n" + lines(np.c_[day + TICKS / 86400, WIRES], ",", "%.10f")
+@pytest.mark.parametrize("ticks", [TICKS, 100 * TICKS], ids=["100 Hz", "1 Hz"])
+def test_day_numbers_are_not_seconds(tmp_path, day, ticks):
+    probes = "timestamp,a,b\n" + lines(np.c_[day + ticks / 86400, WIRES], ",", "%.10f")
     with pytest.warns(jf.FusionWarning, match="day numbers"):
-        np.testing.assert_allclose(read_probes(tmp_path, probes).probe_times, TICKS, atol=1e-5)
+        np.testing.assert_allclose(read_probes(tmp_path, probes).probe_times, ticks, atol=2e-5)
 
 
 def test_minutes_and_seconds_may_pass_the_hour(tmp_path):

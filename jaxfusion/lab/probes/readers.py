@@ -81,8 +81,8 @@ def _from_table(table: Table, wanted: Wanted) -> Recording:
             headings[column] = ""
             if is_clock:
                 doubt = (
-                    f"{table.at(0)}cannot read the time {cell[:40]!r} in {heading!r}. Write it in "
-                    "seconds, or as 2024-05-01 12:00:00.25."
+                    f"{table.at(0)}cannot read the time {cell[:40]!r} in {heading!r}, which is "
+                    "neither a number nor like 2024-05-01 12:00:00.25."
                 )
                 wanted = (
                     dataclasses.replace(wanted, clock=None) if wanted.is_clock(heading) else wanted

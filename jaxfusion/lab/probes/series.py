@@ -84,7 +84,7 @@ def _read(file: Path, wanted: Wanted, rate: float | None, spare_rate: float | No
             if rate is None:
                 raise InputError(
                     f"{recording.doubt or 'the samples have no times.'} "
-                    f"Give {wanted.rate_option}, or name a column of times with --probe-time NAME."
+                    f"Give {wanted.rate_option}, or a column of times with --probe-time NAME."
                 )
             elapsed = np.arange(count) / rate
         else:
@@ -96,7 +96,7 @@ def _read(file: Path, wanted: Wanted, rate: float | None, spare_rate: float | No
             elapsed = sample_times(own, rate, wanted.rate_option)
     if len(channels) == 1 and wanted.is_wire(file.stem) and not wanted.is_wire(channels[0].heading):
         channels = [dataclasses.replace(channels[0], heading=file.stem)]
-    first = np.nan if own is None else float(own[0])
+    first = float(own[0]) if own is not None and np.isfinite(own[0]) else np.nan
     return Series(channels, elapsed, first, file, recording.heading_place, recording.started)
 
 

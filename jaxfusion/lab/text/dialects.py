@@ -97,8 +97,10 @@ def _is_lined_up(above: Sequence[str], row: str) -> bool:
 
 def _find_rows(lines: Sequence[str]) -> tuple[str | None, int, int]:
     """Return the delimiter, the index of the first row, and how many cells a row has."""
-    written = (line for line in reversed(lines[:_LONGEST_HEADER]) if not is_blank(line))
-    rows = list(itertools.islice(filter(_has_numbers, written), 5))
+    rows: list[str] = []
+    for test in (_has_numbers, lambda line: sum(map(_is_value, _cells(line))) > 1):
+        written = (line for line in reversed(lines[:_LONGEST_HEADER]) if not is_blank(line))
+        rows = rows or list(itertools.islice(filter(test, written), 5))
     shapes = [(mark := delimiter_of(row), len(split(row, mark))) for row in reversed(rows)]
     for (delimiter, width), _ in collections.Counter(shapes).most_common(1):
         sample = [split(row, delimiter) for row in rows]
@@ -128,8 +130,12 @@ def _is_value(cell: str) -> bool:
     return as_number(cell) is not None or is_stamp(cell)
 
 
+def _cells(line: str) -> list[str]:
+    return [cell for cell in split(line, delimiter_of(line)) if cell.strip("-")]
+
+
 def _has_numbers(line: str) -> bool:
-    cells = [cell for cell in split(line, delimiter_of(line)) if cell.strip("-")]
+    cells = _cells(line)
     return 2 * sum(map(_is_value, cells)) > len(cells)
 
 

@@ -36,7 +36,8 @@ def find_headings(above: Sequence[str], table: Table) -> tuple[tuple[str, ...], 
 def are_units(cells: Sequence[str]) -> bool:
     """Whether a row holds the units of the headings above it."""
     marked = [is_units(cell) or cell[0] in "[(" for cell in cells if cell.strip("-")]
-    return any(cells) and all(marked[:1])
+    is_electric = all(re.fullmatch(r"-?|m?V|[hk]?Pa", cell) for cell in cells)
+    return any(cells) and (all(marked[:1]) or is_electric)
 
 
 def with_units(name: str, units: str) -> str:

@@ -64,7 +64,11 @@ class Table:
     def words(self, column: int) -> np.ndarray:
         """Return a column as text."""
         parsed = self.parse({column: "U40"})
-        return parsed[column] if parsed else np.array([row[column] for row in self.cells()])
+        if parsed and not any(
+            is_blank(line) for line in self.lines if line[:1] not in "-0123456789"
+        ):
+            return parsed[column]
+        return np.array([row[column] for row in self.cells()])
 
     def numbers(self, columns: Iterable[int]) -> dict[int, np.ndarray]:
         """Return columns as float64, with NaN for empty cells, and timestamps as seconds."""

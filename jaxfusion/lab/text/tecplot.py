@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from jaxfusion._support.errors import InputError, naming
-from jaxfusion.lab.names import split_units
+from jaxfusion.lab.names import plain, split_units
 from jaxfusion.lab.opening import check_nodes
 from jaxfusion.lab.text.cells import NUMBER_FIRST, as_number, delimiter_of, filled, is_blank, split
 from jaxfusion.lab.text.headings import with_units
@@ -71,7 +71,7 @@ class _Header:
         text = re.sub(r'(?i)\b(TITLE|T)\s*=\s*"[^"]*"', r"\1=_", text)
         listing = _NAMES.search(text)
         names = re.findall(r'"[^"]*"|[^\s,"]+', listing[1]) if listing else []
-        comments = "\n".join(filter(is_blank, lines))
+        comments = "\n".join(plain(line) for line in lines if is_blank(line))
         text = re.sub(r'"[^"]*"', "_", text).upper()
         if _NO_GRID.search(text):
             raise InputError(

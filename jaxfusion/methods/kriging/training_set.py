@@ -19,7 +19,6 @@ _MOST_BYTES = 96 * 2**20
 _MOST_INTERVALS = 600
 
 
-
 def read_wires(
     measured: Measurements, rig: Rig, wires: Scaling, sampled: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
