@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 # Help shows these names without importing their modules. A test keeps them in step.
-METHODS = ("space", "time", "lse", "diagonal", "structured", "kriging", "regression")
-DEFAULT_METHOD = "kriging"
+METHODS = ("space", "time", "lse", "diagonal", "structured", "kriging", "regression", "auto")
+DEFAULT_METHOD = "auto"
 STEPS = ("outliers", "gaps", "stuck", "spikes", "delay", "calibration")
 
 

@@ -21,7 +21,7 @@ from jaxfusion.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from jaxfusion import Measurements
+    from jaxfusion.data.measurements import Measurements
     from jaxfusion.validation import Validation
 
 

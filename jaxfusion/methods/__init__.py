@@ -4,6 +4,7 @@ Each method is an object that holds its options. Its name stands for one with th
 """
 
 from jaxfusion.data.geometry import Clocks, Rig, Window
+from jaxfusion.methods.auto import Auto
 from jaxfusion.methods.base import Method, Model
 from jaxfusion.methods.contract import Data, Needs, Setup
 from jaxfusion.methods.diagonal import DiagonalFusion
@@ -15,6 +16,7 @@ from jaxfusion.methods.structured import StructuredFusion
 
 __all__ = [
     "LSE",
+    "Auto",
     "Clocks",
     "Data",
     "DiagonalFusion",
@@ -41,7 +43,8 @@ BY_NAME: dict[str, type[Method]] = {
         StructuredFusion,
         Kriging,
         Regression,
+        Auto,
     )
 }
 METHODS = tuple(BY_NAME)
-DEFAULT_METHOD = "kriging"
+DEFAULT_METHOD = "auto"

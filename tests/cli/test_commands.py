@@ -21,9 +21,14 @@ def folder(tmp_path, monkeypatch):
 
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "demo")]) == 0
-    errors = {m: float(e) for m, e in re.findall(r"(\w+) +NRMSE ([\d.]+)", capsys.readouterr().out)}
-    assert errors["kriging"] < errors["diagonal"] < min(errors["space"], errors["time"])
-    assert imread(tmp_path / "demo/comparison.png").std() > 0.1
+    channel, wake = (
+        {method: float(error) for method, error in re.findall(r"(\w+) +NRMSE ([\d.]+)", part)}
+        for part in capsys.readouterr().out.split("The wake")
+    )
+    assert channel["auto"] < channel["diagonal"] < min(channel["space"], channel["time"])
+    assert wake["auto"] < 0.5 * min(wake["lse"], wake["diagonal"])
+    for picture in ("comparison", "wake-comparison"):
+        assert imread(tmp_path / f"demo/{picture}.png").std() > 0.1
     assert jf.load(tmp_path / "demo/fused.h5").std["u"].shape == (601, 64, 72)
     assert main(["plot", str(tmp_path / "demo/fused.h5"), str(tmp_path / "fused.svg")]) == 0
     assert "standard deviation of u" in (tmp_path / "fused.svg").read_text()

@@ -1,0 +1,193 @@
+"""An error bar that follows the instant.
+
+Turbulence is intermittent: where the measurements are rough, so is what they miss. The variance of
+the Gaussian posterior is multiplied by c aᵖ bᑫ, where a is the local energy of the estimate's
+gradient and b that of the nearest probes' second difference in time, each over its usual value.
+c, p and q maximise the likelihood of the held-out snapshots.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from scipy.spatial import KDTree
+
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.data.geometry import Rig
+from jaxfusion.methods.auto.cells import Cells
+from jaxfusion.methods.auto.held_out import HeldOut
+from jaxfusion.methods.contract import Setup
+from jaxfusion.methods.histories import Sensors
+
+_WIDTH = 4.0
+"""Of a cell, in nodes: about two interrogation windows of PIV."""
+_STEPS = np.arange(-5, 6)
+"""The probes are read at so many steps from an instant."""
+_STEP_CHANGE = 0.1
+"""A step is the shortest time in which the probes change by this share of their variance."""
+_NEAREST = 4
+_FLOOR = 0.02
+"""Added to a and b, so that no calm spell closes the error bar."""
+_PRIOR_SPREADS = np.array([0.5, 0.3, 0.3])
+"""Of log c, p and q about zero. With little data, the error bar stays the Gaussian one."""
+
+
+@pytree(tag="jaxfusion.Activity")
+class Activity:
+    """The factor on the variance. Its maps take NumPy arrays or JAX ones.
+
+    Attributes:
+        cells: where a and b are taken.
+        means: the mean flow (*space) of each variable.
+        gains: 1 over each variable's usual gradient energy, (*cells).
+        wire_gains: (wire,), 1 over each wire's usual energy, or 0 for one that has none.
+        nearest: (cell, k), wires.
+        weights: (cell, k), how far each of those speaks for the cell.
+        coefficients: log c, p and q, for each variable.
+        step: the time between two readings of the probes, or 0 with no probes.
+    """
+
+    cells: Cells
+    means: dict[str, Array]
+    gains: dict[str, Array]
+    wire_gains: Array
+    nearest: Array
+    weights: Array
+    coefficients: dict[str, Array]
+    step: float = static()
+
+    @property
+    def delays(self) -> np.ndarray:
+        """When the probes are read, from an instant."""
+        return self.step * _STEPS
+
+    def __call__(self, estimate: Mapping[str, Any], roughness: Any) -> dict[str, Any]:
+        """The factor (time, *space) on each standard deviation, given the mean and `roughness`."""
+        a, b = self.logarithms(estimate, roughness)
+        xp = a.__array_namespace__()
+        return {
+            name: self.cells.spread(xp.exp((level + p * a + q * b) / 2))
+            for name, (level, p, q) in self.coefficients.items()
+        }
+
+    def logarithms(self, estimate: Mapping[str, Any], roughness: Any) -> tuple[Any, Any]:
+        """log a and log b, each (time, *cells)."""
+        a = sum(gain * self.energy(estimate, name) for name, gain in self.gains.items())
+        xp = a.__array_namespace__()  # type: ignore[union-attr]
+        # The estimate is rougher near a snapshot, so each instant is compared with itself.
+        overall = a.mean(tuple(range(1, a.ndim)), keepdims=True)  # type: ignore[union-attr]
+        a = xp.log(_FLOOR + (a + 1e-12) / (overall + 1e-12))
+        if roughness is None:
+            return a, xp.zeros_like(a)
+        energy, share = (x[:, self.nearest] * self.weights for x in roughness)
+        gains = self.wire_gains[self.nearest]
+        b = ((energy * gains).sum(-1) + 0.1) / ((share * (gains > 0)).sum(-1) + 0.1)
+        return a, xp.log(_FLOOR + b).reshape(a.shape)
+
+    def energy(self, estimate: Mapping[str, Any], name: str) -> Any:
+        """The local mean square (time, *cells) of a fluctuation's gradient."""
+        xp = estimate[name].__array_namespace__()
+        known = xp.isfinite(estimate[name]) & xp.isfinite(self.means[name])
+        values = xp.where(known, estimate[name], 0) - xp.where(known, self.means[name], 0)
+        axes = [axis for axis in range(1, values.ndim) if values.shape[axis] > 1]
+        return self.cells.average(sum((xp.gradient(values, axis=k) ** 2 for k in axes), 0 * values))
+
+
+def probe_roughness(wires: Any, embed: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """The wires' mean square second difference (time, wire), and the share that was measured."""
+    xp = wires.__array_namespace__()
+    known = xp.isfinite(wires)
+    values, whole = (
+        embed(xp.where(known, wires, 0)),
+        abs(embed(known.astype(wires.dtype)) - 1) < 1e-4,
+    )
+    usable = whole[:, :-2] & whole[:, 1:-1] & whole[:, 2:]
+    return (usable * xp.diff(values, 2, axis=1) ** 2).mean(1), usable.astype(wires.dtype).mean(1)
+
+
+def learn_activity(
+    held: HeldOut, probes: Sensors | None, setup: Setup, calibrated: bool
+) -> Activity:
+    """Fit the factor to held-out snapshots. If the error bar is `calibrated`, its mean stays."""
+    rig, times = setup.rig, setup.clocks.regularised.snapshots[held.indices]
+    cells = Cells.of(rig.axes, [_WIDTH] * len(rig.axes))
+    step = _step(probes, times, setup.clocks.period) if probes else 0.0
+    means = {name: pooled(values, setup) for name, values in held.truth.items()}
+    blank = Activity(cells, dict(means), {}, np.empty(0), *_nearest(rig, cells), {}, step)
+    energies = {name: pooled(blank.energy(held.mean, name), setup) for name in means}
+    roughness = _roughness(probes, times, blank.delays) if probes else None
+    activity = dataclasses.replace(
+        blank,
+        gains={name: _inverse(energy) for name, energy in energies.items()},
+        wire_gains=_inverse(roughness[0].sum(0) / (roughness[1].sum(0) + 1e-6))
+        if roughness
+        else np.empty(0, "f4"),
+    )
+    logarithms = activity.logarithms(held.mean, roughness)
+    features = np.stack([np.ones(logarithms[0].size), *map(np.ravel, logarithms)], 1)
+    coefficients: dict[str, Array] = {}
+    for name in means:
+        scored = held.scored(name)
+        squares = np.where(scored, held.error(name) / np.where(scored, held.std[name], 1), 0) ** 2
+        counts = cells.average(scored.astype("f4")).ravel()
+        squares = cells.average(squares).ravel() / np.maximum(counts, 1e-6)
+        if calibrated and squares.any():
+            squares /= np.average(squares, weights=counts)
+        # Cells overlap, so each holds about a third of an independent value along each axis.
+        coefficients[name] = _most_likely(features, squares, counts / 3 ** len(rig.axes))
+    return dataclasses.replace(activity, coefficients=coefficients)
+
+
+def pooled(values: np.ndarray, setup: Setup) -> np.ndarray:
+    """The mean over the first axis and the homogeneous ones, which keep a length of one."""
+    known = np.isfinite(values)
+    axes = (0, *(1 + axis for axis in setup.homogeneous))
+    total, count = (
+        np.where(known, values, 0).sum(axes, keepdims=True),
+        known.sum(axes, keepdims=True),
+    )
+    return (total / np.maximum(count, 1))[0].astype(values.dtype)
+
+
+def _most_likely(features: np.ndarray, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def negative_log_posterior(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        log_variance = np.einsum("cf,f->c", features, coefficients)
+        ratio, pull = squares * np.exp(-log_variance), coefficients / _PRIOR_SPREADS**2
+        value = (counts * (log_variance + ratio)).sum() + coefficients @ pull
+        gradient = np.einsum("c,cf->f", counts * (1 - ratio), features) + 2 * pull
+        return value / (1 + counts.sum()), gradient / (1 + counts.sum())
+
+    bounds = [(-3, 3), (0, 1), (0, 1)]
+    found = scipy.optimize.minimize(negative_log_posterior, np.zeros(3), jac=True, bounds=bounds)
+    return found.x.astype("f4")
+
+
+def _step(probes: Sensors, times: np.ndarray, period: float) -> float:
+    lags = probes.tick * 2.0 ** np.arange(max(1, int(np.log2(period / probes.tick)) - 1))
+    groups = probes.around(times, np.r_[0, lags])
+    values = np.vstack([read.on_host(np.nan_to_num(probes.record[run])) for run, read in groups])
+    changes = np.square(values[:, 1:] - values[:, :1]).mean(0) / (values[:, 0].var(0) + 1e-30)
+    return float(lags[min(len(lags) - 1, (np.median(changes, 1) < _STEP_CHANGE).sum())])
+
+
+def _roughness(probes: Sensors, times: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, ...]:
+    groups = probes.around(times, delays)
+    parts = [probe_roughness(probes.record[run], read.on_host) for run, read in groups]
+    return tuple(np.vstack(arrays) for arrays in zip(*parts, strict=True))
+
+
+def _nearest(rig: Rig, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    if not rig.probed:
+        return np.empty((0, 0), int), np.empty((0, 0), "f4")
+    places = rig.nodes[np.concatenate(list(rig.columns.values()))]
+    tree = KDTree(places, boxsize=[len(axis) if axis.period else 0 for axis in rig.axes])
+    count = min(len(places), _NEAREST * len(rig.probed))
+    distances, nearest = tree.query(cells.centres, np.arange(count) + 1)
+    return nearest, np.exp(-0.5 * (distances / (1.25 * _WIDTH)) ** 2).round(6).astype("f4")
+
+
+def _inverse(energy: np.ndarray) -> np.ndarray:
+    some = energy > 1e-12 * energy.max()
+    return (some / np.where(some, energy, 1)).astype("f4")

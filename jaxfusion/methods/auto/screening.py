@@ -1,0 +1,117 @@
+"""A quick look at what kriging would have to go on, before its fit is paid for."""
+
+import dataclasses
+
+import numpy as np
+import scipy.fft
+from scipy.spatial import KDTree
+
+from jaxfusion.data.blocks import instant_bytes
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.contract import Setup
+from jaxfusion.methods.histories import Sensors
+
+_SAMPLE_BYTES = 4 * 2**20
+_MOST_PAIRS = 48
+_FORGOTTEN = 0.3
+"""Under this correlation, one snapshot has forgotten the last."""
+_OPPOSED = -0.15
+"""A flow that has come to this correlation with itself is half way through an oscillation."""
+_FEW_PROBES = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Prospects:
+    """What kriging could draw on.
+
+    Attributes:
+        memory: the correlation of successive snapshots, at the shift where it is highest.
+        reach: the share of the nodes at which the flow is correlated with some probe's by a half.
+        aliased: whether the sensors oscillate at least once from one snapshot to the next. The
+            snapshots may then resemble each other, and not the flow between them.
+    """
+
+    memory: float
+    reach: float
+    aliased: bool
+
+    @classmethod
+    def of(cls, measured: Measurements, setup: Setup, sensors: list[Sensors]) -> "Prospects":
+        """Look at a few dozen pairs of snapshots, whose masks are filled, and at the sensors."""
+        total = len(measured.snapshot_times) - 1
+        room = _SAMPLE_BYTES // instant_bytes(measured.snapshots.values())
+        firsts = np.linspace(0, total - 1, min(total, _MOST_PAIRS, max(8, room))).astype(int)
+        alike, successive = _correlations(measured, setup, firsts)
+        times = setup.clocks.regularised.snapshots
+        return cls(
+            float(successive.max()),
+            _reach(setup, alike),
+            any(_oscillates(some, times, setup.clocks.period) for some in sensors),
+        )
+
+    @property
+    def far_apart(self) -> bool:
+        """Whether the snapshots tell little of the flow half way between them."""
+        return self.aliased or self.memory < _FORGOTTEN
+
+    def are_poor(self, regression_nrmse: float) -> bool:
+        """Whether a regression has already explained more than kriging could."""
+        ceiling = max(2 * self.reach, self.memory**2)
+        return self.far_apart and self.reach < _FEW_PROBES and 1 - regression_nrmse**2 > ceiling
+
+
+def _correlations(measured: Measurements, setup: Setup, firsts: np.ndarray) -> np.ndarray:
+    """At each shift (2, *sizes): that of a snapshot with itself, and with the next."""
+    rig = setup.rig
+    sizes = [
+        len(axis) if axis.period else scipy.fft.next_fast_len(2 * len(axis)) for axis in rig.axes
+    ]
+
+    def overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return scipy.fft.irfftn((first.conj() * second).mean(0), sizes)
+
+    ones = scipy.fft.rfftn(np.ones((1, *rig.shape)), sizes)
+    counts, found = overlap(ones, ones), []
+    for record in measured.snapshots.values():
+        pairs = np.stack([np.asarray(record[first : first + 2]) for first in firsts], 1)
+        pairs = pairs - pairs.mean((0, 1))
+        rms = pairs.std((0, 1))
+        if rms.any():
+            # Calm nodes hold mostly noise, so they count for less.
+            earlier, later = scipy.fft.rfftn(pairs / np.maximum(rms, rms.mean()), sizes)
+            products = np.stack([overlap(earlier, earlier), overlap(earlier, later)])
+            products = np.where(counts > 0.3 * counts.max(), products / np.maximum(counts, 1), 0)
+            found.append(products / products[0].flat[0])
+    return np.mean(found, 0) if found else np.zeros((2, *sizes))
+
+
+def _reach(setup: Setup, correlation: np.ndarray) -> float:
+    rig = setup.rig
+    if not rig.probed:
+        return 0.0
+    lines = (
+        np.moveaxis(correlation, k, -1).reshape(-1, n)[0] for k, n in enumerate(correlation.shape)
+    )
+    lengths = np.array([max(1, np.argmax(np.append(line, 0) < 0.5)) for line in lines])
+    nodes = np.indices(rig.shape).reshape(len(rig.shape), -1).T
+    probes = rig.nodes[np.concatenate(list(rig.columns.values()))]
+    return float((KDTree(probes / lengths).query(nodes / lengths)[0] < 1).mean())
+
+
+def _oscillates(sensors: Sensors, times: np.ndarray, period: float) -> bool:
+    """Whether the channels come to oppose themselves within half a period."""
+    starts = times[np.linspace(0, len(times) - 1, min(len(times), 512)).astype(int)]
+    groups = sensors.around(starts, period * np.linspace(0, 0.5, 17))
+    every = 1 + sensors.record.shape[1] // 64
+    values, weights = [], []
+    for run, read in groups:
+        samples = sensors.record[run][:, ::every]
+        values.append(read.on_host(np.nan_to_num(samples)))
+        weights.append(abs(read.on_host(np.isfinite(samples).astype("f4")) - 1) < 1e-4)
+    history = np.ma.array(np.vstack(values), mask=~np.vstack(weights))
+    history -= history.mean((0, 1))
+    products = (history * history[:, :1]).mean(0)
+    correlations = np.ma.filled(products / products[0], 0)
+    # The channels that oscillate most speak, so that dead ones and mere noise have no vote.
+    lowest = np.quantile(correlations, 0.25, axis=1).min()
+    return bool(lowest < min(_OPPOSED, -3 / np.sqrt(len(starts))))
