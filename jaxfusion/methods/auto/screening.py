@@ -15,8 +15,8 @@ _SAMPLE_BYTES = 4 * 2**20
 _MOST_PAIRS = 48
 _FORGOTTEN = 0.3
 """Under this correlation, one snapshot has forgotten the last."""
-_OPPOSED = -0.15
-"""A flow that has come to this correlation with itself is half way through an oscillation."""
+_SWING = 0.15
+"""An autocorrelation that falls this far below zero, or rises again by this much, oscillates."""
 _FEW_PROBES = 0.25
 
 
@@ -99,9 +99,9 @@ def _reach(setup: Setup, correlation: np.ndarray) -> float:
 
 
 def _oscillates(sensors: Sensors, times: np.ndarray, period: float) -> bool:
-    """Whether the channels come to oppose themselves within half a period."""
+    """Whether the channels oppose themselves within half a period, or recur within a whole one."""
     starts = times[np.linspace(0, len(times) - 1, min(len(times), 512)).astype(int)]
-    groups = sensors.around(starts, period * np.linspace(0, 0.5, 17))
+    groups = sensors.around(starts, period * np.linspace(0, 1, 33))
     every = 1 + sensors.record.shape[1] // 64
     values, weights = [], []
     for run, read in groups:
@@ -113,5 +113,6 @@ def _oscillates(sensors: Sensors, times: np.ndarray, period: float) -> bool:
     products = (history * history[:, :1]).mean(0)
     correlations = np.ma.filled(products / products[0], 0)
     # The channels that oscillate most speak, so that dead ones and mere noise have no vote.
-    lowest = np.quantile(correlations, 0.25, axis=1).min()
-    return bool(lowest < min(_OPPOSED, -3 / np.sqrt(len(starts))))
+    opposed = -np.quantile(correlations[:17], 0.25, axis=1).min()
+    recurring = np.quantile(correlations - np.minimum.accumulate(correlations), 0.75, axis=1).max()
+    return bool(max(opposed, recurring) > max(_SWING, 3 / np.sqrt(len(starts))))
