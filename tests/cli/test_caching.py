@@ -45,7 +45,7 @@ def test_an_entry_that_was_cut_short_is_replaced(cache, compilations, capsys):
         entry.write_bytes(entry.read_bytes()[:100])
     assert compilations() > 0
     assert compilations() == 0
-    assert "warning" not in capsys.readouterr().err
+    assert "cache" not in capsys.readouterr().err
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(cache, compilations):

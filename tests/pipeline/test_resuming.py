@@ -40,7 +40,7 @@ def resume(source, out, blocks_done):
     measured = jf.load(source, lazy=True)
     unbroken = jf.fuse(measured, "diagonal").mean["u"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxfusion.pipeline.request.fit", None)
+        patch.setattr("jaxfusion.pipeline.request.fit_unprepared", None)
         if blocks_done:
             with pytest.warns(jf.FusionWarning, match=f"with {9 - blocks_done} of 9 blocks"):
                 jf.fuse_to_file(measured, out, "diagonal")
@@ -147,7 +147,7 @@ def test_bad_input_in_a_late_block_leaves_nothing(measured, out):
 def test_the_free_disk_is_checked_before_the_fit(measured, out, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=200_000))
     with monkeypatch.context() as patch:
-        patch.setattr("jaxfusion.pipeline.request.fit", None)
+        patch.setattr("jaxfusion.pipeline.request.fit_unprepared", None)
         with pytest.raises(jf.InputError, match=r"needs 0\.3 MB, and the disk has 0\.2 MB"):
             jf.fuse_to_file(measured, out, "diagonal")
     assert not list(out.parent.iterdir())
