@@ -9,7 +9,12 @@ import subprocess
 import sys
 from unittest.mock import patch
 
+import pytest
+
 BLOCK_BYTES = 68_000
+needs_posix = pytest.mark.skipif(
+    os.name != "posix", reason="needs POSIX's signals, limits or modes"
+)
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ _SECONDS = {
     **dict.fromkeys(["ns", "nanosecond", "nanoseconds"], 1e-9),
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hour", "hours"], 3600.0),
-    **dict.fromkeys(["day", "days"], 86400.0),
+    **dict.fromkeys(["d", "day", "days"], 86400.0),
 }
 _METRES = {
     **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),

@@ -15,8 +15,11 @@ _RMS_TOLERANCE = 1.25
 to both tolerances."""
 
 
-def check_agreement(measured: Measurements) -> None:
-    """Warn if the wires' means, sizes or timing are not the snapshots'. Nothing is changed."""
+def check_agreement(measured: Measurements, triggered: bool = False) -> None:
+    """Warn if the wires' means, sizes or timing are not the snapshots'. Nothing is changed.
+
+    If a trigger timed the snapshots, --snapshot-start is no advice: the two exclude each other.
+    """
     for finding in far_probes(measured):
         warn(f"{finding.message}, or leave it out with --skip NAME.")
     if len(measured.probe_times) < 2:
@@ -26,10 +29,12 @@ def check_agreement(measured: Measurements) -> None:
     if lag:
         delay = lag * typical_step(measured.probe_times)
         start = measured.snapshot_times[0] - measured.probe_times[0] + delay
+        # In 1e-05 notation, a negative number would pass for a flag.
+        advice = f"give --snapshot-start {np.format_float_positional(start, 9, trim='-')}"
         warn(
             f"the timing disagrees: the wires {'lag behind' if lag > 0 else 'lead'} the snapshots "
-            f"by {abs(delay):.4g} s. Unless the rake stands that far up or down the stream, give "
-            f"--snapshot-start {start:.9g}."
+            f"by {abs(delay):.4g} s. Unless the rake stands that far up or down the stream, "
+            f"{'check --trigger and --first-pulse' if triggered else advice}."
         )
     for name, own in pairs.items():
         in_wires = own.delayed(np.full(measured.probe_count, float(lag)))[0]
@@ -61,6 +66,6 @@ def _fault(wire: np.ndarray, piv: np.ndarray, pairs: Pairs, probe: int) -> tuple
     if not piv.std() / margin <= wire.std() <= piv.std() * margin:
         return f"its rms is {wire.std():.3g}, and theirs {piv.std():.3g}", scale
     if count >= 3 * FEWEST_PAIRS and correlation < 0.4:
-        advice = "Check the timing (the rates and --snapshot-start), the positions and the signs."
+        advice = "Check the rates, the first snapshot's time, the positions and the signs."
         return f"their correlation is {correlation:.2f}", advice
     return None

@@ -167,7 +167,7 @@ def read_lab_files(
         measured = Measurements(
             record.records, record.times, grid, samples, probe_times, places, stated, names, **parts
         )
-    check_agreement(measured)
+    check_agreement(measured, trigger is not None)
     return measured
 
 
@@ -194,6 +194,12 @@ def _timed(
     times, ticks = on_one_clock(record.times, record.timed, elapsed, np.nan_to_num(first), start)
     signals = sensors.signals
     signal_times = ticks[0] + lag(signals) + signals.elapsed if signals else np.empty(0)
+    if signals and (signal_times[0] > times[-1] or signal_times[-1] < times[0]):
+        raise InputError(
+            f"{signals.file}: its times run from {signal_times[0]:.9g} to {signal_times[-1]:.9g} "
+            f"s, and the snapshots' from {times[0]:.9g} to {times[-1]:.9g} s. Correct them. Or, if "
+            "it began with the probes, remove them and give --signal-rate."
+        )
     return dataclasses.replace(record, times=times), ticks, signal_times
 
 

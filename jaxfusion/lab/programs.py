@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 
 from jaxfusion.data.units import factor
+from jaxfusion.lab.text.cells import as_number, as_seconds, is_stamp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Program:
         zeros_are_masked: whether it writes zeros for a masked vector.
         headings: those of a table that has none.
         units: what a label of units really stands for.
-        time: a pattern for the frame's time, with the groups `value` and `units`.
+        time: a pattern for the frame's time, which its group holds.
         dimensions: those of one frame's arrays.
         has_peaks: whether a third dimension holds further correlation peaks.
         refusal: why its files are not read, and what to do instead.
@@ -37,20 +38,24 @@ class Program:
     def time_in(self, header: str) -> float | None:
         """The frame's time in seconds, if the header states it."""
         stated = re.search(self.time, header, re.MULTILINE) if self.time else None
-        gain = factor(stated["units"], "s") if stated else None
-        return gain * float(stated["value"].replace(",", ".")) if stated and gain else None
+        if stated is None:
+            return None
+        if is_stamp(stated[1]):
+            return float(as_seconds([stated[1]])[0])
+        number, *units = re.split(r" *([^\W\d]+)$", stated[1])
+        value, gain = as_number(number), factor("".join(units), "s")
+        return gain * value if gain and value is not None else None
 
 
 PROGRAMS = {
     "Dantec DynamicStudio": Program(
         r"DSExport|DynamicStudio|>>\*HEADER\*<<",
         flags={"status": "invalid"},
-        time=r"TimeStamp[:=][\s\"]*(?:#\d+, *)?(?P<value>-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"
-        r" *(?P<units>[^\W\d]*)[\s\",;]*$",
+        time=r"TimeStamp[:=][ \t\"]*(?:#\d+, *)?(-?\d.*?)[\s\",;]*$",
     ),
-    "DaVis": Program(r"#DaVis", zeros_are_masked=True),
+    "DaVis": Program(r"(?i)#DaVis", zeros_are_masked=True),
     "JPIV": Program(
-        r"\.jvc$", headings=("x", "y", "u", "v", "peak height"), flags={"peak height": "signed"}
+        r"(?i)\.jvc$", headings=("x", "y", "u", "v", "peak height"), flags={"peak height": "signed"}
     ),
     "OpenFOAM": Program(
         r"^# Probe \d+ \([\s\S]*^[\s\d.e+-]+\(",

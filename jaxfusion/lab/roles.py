@@ -8,11 +8,12 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion.data.units import in_si
 from jaxfusion.lab.hints import Hints
 from jaxfusion.lab.names import COMPONENTS, FLAGS, folded, role_of, split_units
-from jaxfusion.lab.programs import UNKNOWN, Program
+from jaxfusion.lab.programs import Program
 
 _NOT_NEEDED = re.compile(
     r"[|'/^]|^\W*(?:[ijkp]|id|row|col)?\W*$|index|unnamed|note|comment|remark|snr|s2n|noise|qual|peak"
-    r"|corr|uncert|err|resid|std|rms|mean|avg|length|mag|speed|vort|omega|div|shear|strain|swirl|press",
+    r"|corr|uncert|err|resid|std|rms|mean|avg|length|mag|speed|vort|omega|div|shear|strain|swirl|press"
+    r"|pix|dcev|criterion|direction|filtered|smoothed",
     re.IGNORECASE,
 )
 """Headings of what is derived from the vectors or said of them, and is left out without a word."""
@@ -46,7 +47,7 @@ def assign_roles(headings: Sequence[str], hints: Hints, program: Program) -> Rol
             known[place] = kind
         else:
             spelled.setdefault(role_of(heading), []).append(place)
-    unknown = [place for place in spelled.pop(None, []) if program is UNKNOWN]
+    unknown = [place for place in spelled.pop(None, []) if not is_needless(headings[place])]
     flags = {place: role for role in FLAGS for place in spelled.pop(role, [])}
     if sorted(folded(headings[place]) for place in flags) == ["flags", "mask"]:  # OpenPIV's pair
         flags = dict.fromkeys(flags, "invalid")
@@ -61,7 +62,6 @@ def assign_roles(headings: Sequence[str], hints: Hints, program: Program) -> Rol
             f"none of {listed(headings)} is a velocity that jaxfusion knows. "
             "Say which is, as in --column u=NAME, with a name or a column's number."
         )
-    unknown = [place for place in unknown if not is_needless(headings[place])]
     return Roles(dict(sorted(places.items())), flags, unknown)
 
 

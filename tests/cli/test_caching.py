@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import pytest
 
@@ -48,6 +50,7 @@ def test_an_entry_that_was_cut_short_is_replaced(cache, compilations, capsys):
     assert "cache" not in capsys.readouterr().err
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="a folder has no POSIX mode")
 def test_a_folder_that_others_can_write_to_is_not_used(cache, compilations):
     cache.mkdir()
     cache.chmod(0o777)

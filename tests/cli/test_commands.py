@@ -31,7 +31,7 @@ def test_demo(tmp_path, capsys):
         assert imread(tmp_path / f"demo/{picture}.png").std() > 0.1
     assert jf.load(tmp_path / "demo/fused.h5").std["u"].shape == (601, 64, 72)
     assert main(["plot", str(tmp_path / "demo/fused.h5"), str(tmp_path / "fused.svg")]) == 0
-    assert "standard deviation of u" in (tmp_path / "fused.svg").read_text()
+    assert "standard deviation of u" in (tmp_path / "fused.svg").read_text("utf-8")
 
 
 def test_fuse_score_validate_and_info(folder, capsys):

@@ -178,6 +178,12 @@ def test_wires_that_disagree_with_the_snapshots_are_named(measured, change, mess
         check_agreement(dataclasses.replace(measured, probes={"u": change(measured.probes["u"])}))
 
 
+def test_the_advice_on_timing_suits_a_trigger(measured):
+    late = dataclasses.replace(measured, probes={"u": np.roll(measured.probes["u"], 5, 0)})
+    with pytest.warns(jf.FusionWarning, match="stream, check --trigger and --first-pulse"):
+        check_agreement(late, triggered=True)
+
+
 def test_noise_is_no_disagreement(measured, recwarn):
     noise = np.random.default_rng(0).normal(0, 0.1, measured.probes["u"].shape)
     check_agreement(dataclasses.replace(measured, probes={"u": measured.probes["u"] + noise}))

@@ -106,3 +106,12 @@ def test_signals_with_or_without_probes_and_back_through_a_tree(tmp_path, clock,
         np.testing.assert_allclose(found.signal_times, 2 * TICKS)
         assert (found.signal_names, found.units["p"]) == ({"p": ("fore", "aft")}, "Pa")
         assert found.probe_count == 2 * wired
+
+
+def test_a_rake_may_stand_behind_the_field_but_not_far():
+    def at(y):
+        return probes().assign_coords(y=("wire", [y, y]))
+
+    assert jf.from_xarray(snapshots(), at(5.0)).positions["y"].tolist() == [5, 5]
+    with pytest.raises(jf.InputError, match="the rake lies outside the field"):
+        jf.from_xarray(snapshots(), at(20.0))

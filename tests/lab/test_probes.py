@@ -255,10 +255,11 @@ def test_a_wires_name_may_tell_its_component(tmp_path, names):
             POSITIONS.replace("\na", "\nv1").replace("\nb", "\nv2"),
             "is taken to measure u",
         ),
+        (CLEAN.replace("a,b", "a,W"), POSITIONS.replace("\nb", "\nW"), "'W'.* to measure u"),
         (CLEAN, POSITIONS.replace("y\n", "y,gain\n").replace("5\n", "5,2\n"), "'gain'.* left out"),
         (CLEAN, POSITIONS.replace("x,y", "x [m],y [m]"), "no units.*--units x=mm --units y=mm"),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_what_was_assumed_is_said(tmp_path, probes, positions, message):
     with pytest.warns(jf.FusionWarning, match=message):

@@ -52,6 +52,18 @@ FLAGGED = {
         '#DaVis 10.x 2C vector field 4 4 5 "x [mm]";"y [mm]";"Vx [m/s]";"Vy [m/s]"\n'
         + lines(with_bad(k, 0), ";")
     ),
+    "davis 10 through a spreadsheet": lambda k: (
+        '"#DaVis 10.x 2C vector field 4 4 5 ""x [mm]""";y [mm];Vx [m/s];Vy [m/s]\n'
+        + lines(with_bad(k, 0), ";")
+    ),
+    "davis 10 with units apart": lambda k: (
+        '#DaVis 10.2.0 2C vector field 4 4 5 "x" "mm" "y" "mm" "Velocity" "m/s"\n'
+        + lines(with_bad(k, 0), "\t")
+    ),
+    "davis 10 with headings below": lambda k: (
+        "#DaVis 10.2.0 2C vector field 4 4 5\nx [mm];y [mm];Vx [m/s];Vy [m/s]\n"
+        + lines(with_bad(k, 0), ";")
+    ),
     "pivview": lambda k: (
         "# Software: PIVTEC PIVview\n# var 1: 'x' - X in [mm]\n# var 3: 'u' - along X in [m/s]\n"
         f'VARIABLES = "x", "y", "u", "v", "flag"\n{ZONE}'
@@ -89,6 +101,13 @@ def test_dantecs_time_stamp_is_the_frames_time(tmp_path, stamps):
     assert_flow(measured, BAD, (0.13, 0.23, 0.35))
 
 
+def test_dantecs_time_stamp_may_be_a_date(tmp_path):
+    def content(k):
+        return dantec(k, 1 * BAD, f"2024-05-01 12:00:0{k * k}.130")
+
+    assert_flow(read_frames(tmp_path, content, snapshot_rate=None), BAD, (0, 1, 4))
+
+
 def test_an_unknown_word_in_a_flag_is_not_guessed(tmp_path):
     def content(k):
         return dantec(k, np.where(BAD, "Gut", "Valid"))
@@ -100,7 +119,7 @@ def test_an_unknown_word_in_a_flag_is_not_guessed(tmp_path):
 
 def test_jpiv_marks_bad_vectors_by_a_negative_peak(tmp_path):
     for k in range(3):
-        write(tmp_path / f"{k}.jvc", lines(rows(k, np.where(BAD, -1, 0.4)), " ", "%+.4E"))
+        write(tmp_path / f"{k}.JVC", lines(rows(k, np.where(BAD, -1, 0.4)), " ", "%+.4E"))
     assert_flow(jf.read_lab_files(tmp_path, snapshot_rate=RATE), BAD)
 
 
@@ -118,9 +137,10 @@ def test_paraview(tmp_path):
     assert_flow(read_frames(tmp_path, lambda k: head + lines(rows(k, 1.5))))
 
 
-def test_a_column_that_is_not_understood_is_named(tmp_path):
+@pytest.mark.parametrize("title", ["", "# PIVlab\n"])
+def test_a_column_that_is_not_understood_is_named(tmp_path, title):
     def content(k):
-        return "x,y,u,v,Gültig\n" + lines(rows(k, ~BAD))
+        return title + "x,y,u,v,Gültig\n" + lines(rows(k, ~BAD))
 
     with pytest.warns(jf.FusionWarning, match="'Gültig'.* not understood"):
         assert_flow(read_frames(tmp_path, content))
@@ -128,9 +148,30 @@ def test_a_column_that_is_not_understood_is_named(tmp_path):
     assert_flow(read_frames(tmp_path, content, skip="Gültig"))
 
 
-@pytest.mark.parametrize("closing", [">>*END*<<\n", "\nEnd of data\nVectors: 20", "a, b, c, d\n"])
-def test_closing_lines_are_passed_over(tmp_path, closing):
-    assert_flow(read_frames(tmp_path, lambda k: clean(k) + closing))
+CLOSINGS = [
+    ">>*END*<<\n",
+    "\nEnd of data\nVectors: 20",
+    "a, b, c, d\n",
+    "-----\n20 vectors\n",
+    "Mean u,10.2\nExported 2024-05-01 12:00\n",
+    "2024-05-01 12:00:00 export finished\n",
+]
+
+
+@pytest.mark.parametrize("closing", CLOSINGS)
+@pytest.mark.parametrize("zoned", [False, True])
+def test_closing_lines_are_passed_over(tmp_path, closing, zoned):
+    def content(k):
+        table = f"VARIABLES=x,y,u,v\n{ZONE}{lines(rows(k), ' ')}" if zoned else clean(k)
+        return table + closing
+
+    assert_flow(read_frames(tmp_path, content))
+
+
+@pytest.mark.parametrize("last", ["1,4.25,2e", "1,4.25,error,3", "one,4.25,2,3"])
+def test_a_faulty_last_row_is_no_closing_line(tmp_path, last):
+    with pytest.raises(jf.InputError, match="line 21"):
+        read_frames(tmp_path, lambda k: "x,y,u,v\n" + lines(rows(k)[:-1]) + last + "\n")
 
 
 @pytest.mark.parametrize("sharing", ["VARSHARELIST=([1,2]=1)", "VARSHARELIST=([1-2])", "D=(1,2)"])

@@ -144,6 +144,38 @@ def test_a_clock_is_not_taken_for_a_signal(tmp_path):
     np.testing.assert_array_equal(measured.signals["signal"], TAPS)
 
 
+def test_a_signal_with_thousands_marks_is_not_dropped_as_a_remark(tmp_path):
+    body = (f'{t},{p},"1,20{k % 9}.5",{"open" * (k == 5)}\n' for k, (t, p, _) in enumerate(TIMED))
+    taps = write(tmp_path / "taps.csv", "t,p,q,note\n" + "".join(body))
+    with pytest.raises(jf.InputError, match=r"line 2: '1,200.5' is not a number.*--skip"):
+        read_frames(tmp_path, signals=taps)
+    measured = read_frames(tmp_path, signals=taps, skip="q")
+    np.testing.assert_allclose(measured.signals["signal"], WIRES[:, :1])
+
+
+def test_signals_on_another_clock_are_refused_with_advice_that_works(tmp_path):
+    taps = write(tmp_path / "taps.csv", "t,p\n" + lines(np.c_[TICKS + 100, TAPS[:, 0]]))
+    with pytest.raises(jf.InputError, match=r"taps.csv: its times run from 100 .*--signal-rate"):
+        read_probes(tmp_path, CLEAN, signals=taps)
+    write(taps, "p\n" + lines(TAPS[:, :1]))
+    measured = read_probes(tmp_path, CLEAN, signals=taps, signal_rate=100)
+    np.testing.assert_allclose(measured.signal_times, TICKS)
+
+
+def test_a_rake_may_stand_behind_the_field_but_not_far(tmp_path):
+    behind = read_probes(tmp_path, CLEAN, "name,x,y\na,2,2.75\nb,2,3.5\n")
+    assert behind.positions["x"].tolist() == [2, 2]
+    with pytest.raises(jf.InputError, match=r"rake.csv: the rake lies outside the field"):
+        read_probes(tmp_path, CLEAN, "name,x,y\na,20,2.75\nb,20,3.5\n")
+
+
+def test_a_sound_file_has_a_limit(tmp_path, monkeypatch):
+    scipy.io.wavfile.write(tmp_path / "a.wav", 100, TAPS)
+    monkeypatch.setattr("jaxfusion.lab.opening.MOST_VALUES", 50)
+    with pytest.raises(jf.InputError, match=r"a.wav: .*limit"):
+        read_frames(tmp_path, signals=tmp_path / "a.wav")
+
+
 def test_tables_in_workbooks(tmp_path, monkeypatch):
     book = openpyxl.Workbook()
     book.active.append(["Rake of 3 May"])

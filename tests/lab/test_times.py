@@ -132,6 +132,19 @@ def test_decimal_numbers_in_names_are_times(tmp_path, names, rate):
     assert_flow(measured, times=np.array(names, float))
 
 
+@pytest.mark.parametrize("form", ["t0p{}.csv", "t0,{}.csv", "0.{}"])
+def test_other_ways_to_write_a_time_in_a_name(tmp_path, form):
+    for k, digits in enumerate(("1", "15", "2")):
+        write(tmp_path / form.format(digits), clean(k))
+    with pytest.warns(jf.FusionWarning, match="taken for times"):
+        assert_flow(jf.read_lab_files(tmp_path), times=(0.1, 0.15, 0.2))
+
+
+def test_numbers_that_leave_most_frames_missing_are_pointed_out(tmp_path):
+    with pytest.warns(jf.FusionWarning, match="span 15 frames, of which only 3"):
+        jf.read_lab_files(write_frames(tmp_path, numbers=(1, 2, 15)), snapshot_rate=10)
+
+
 @pytest.mark.parametrize("names", [("1.9", "1.10", "1.11"), ("2.000007", "2.000008", "2.000009")])
 def test_a_counter_after_a_point_is_no_time(tmp_path, names):
     for k, name in enumerate(names):

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxfusion as jf
 from tests import commands
 
+pytestmark = commands.needs_posix
+
 
 def run_two(arguments, flags=lambda k: (), environment=lambda k: {}):
     with (

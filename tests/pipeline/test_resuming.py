@@ -50,12 +50,14 @@ def resume(source, out, blocks_done):
     assert list(out.parent.iterdir()) == [out]
 
 
+@commands.needs_posix
 def test_after_a_kill(source, out):
     status, _ = commands.run("fuse", source, out, "--method", "diagonal", KILL_AFTER=4)
     assert status == -signal.SIGKILL
     resume(source, out, blocks_done=4)
 
 
+@commands.needs_posix
 def test_after_the_system_refuses_so_large_a_file(source, out):
     status, errors = commands.run("fuse", source, out, "--method", "diagonal", FILE_LIMIT=200_000)
     assert status == 1
@@ -63,6 +65,7 @@ def test_after_the_system_refuses_so_large_a_file(source, out):
     resume(source, out, blocks_done=0)
 
 
+@commands.needs_posix
 def test_no_room_even_for_the_model_is_an_error_and_not_a_crash(source, out):
     status, errors = commands.run("fuse", source, out, "--method", "diagonal", FILE_LIMIT=5000)
     assert status == 1

@@ -75,6 +75,8 @@ def _from_table(table: Table, wanted: Wanted) -> Recording:
     headings, doubt = list(table.headings), ""
     for column, (heading, cell) in enumerate(zip(table.headings, table.first_row, strict=True)):
         is_clock = role_of(heading) in ("t", "date") or wanted.is_clock(heading)
+        if heading and not cell and not is_clock:
+            cell = str(next(filter(None, table.words(column)), ""))
         if is_stamp(cell):
             headings[column] = heading if is_clock else "time" if ":" in cell else "date"
         elif as_number(cell) is None and not wanted.is_wire(heading):
@@ -88,6 +90,11 @@ def _from_table(table: Table, wanted: Wanted) -> Recording:
                     dataclasses.replace(wanted, clock=None) if wanted.is_clock(heading) else wanted
                 )
             elif not is_needless(heading) and not is_among(heading, wanted.skip):
+                if not wanted.wires and sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell)):
+                    raise InputError(
+                        f"{table.at(0)}{cell[:40]!r} is not a number. Write {heading!r} without "
+                        "units or thousands marks, or leave it out with --skip NAME."
+                    )
                 warn(f"{heading!r} begins with {cell[:40]!r}, so it is left out as a remark.")
     clock, kept = wanted.split(headings)
     if doubt and all(role_of(headings[column]) == "date" for column in clock):

@@ -189,11 +189,6 @@ def _side_by_side(records: Sequence[Series]) -> Series:
     """Put all channels on the fastest clock."""
     if len(records) == 1:
         return records[0]
-    if not all(channel.heading for record in records for channel in record.channels):
-        warn(
-            f"{listed([record.file.name for record in records])} are taken for different channels "
-            "that were recorded together. If one follows another, name them part1, part2 and so on."
-        )
     fastest = min(records, key=lambda record: (float(f"{record.step:.3g}"), -len(record.elapsed)))
     channels = []
     for record in records:
@@ -212,4 +207,9 @@ def _side_by_side(records: Sequence[Series]) -> Series:
         for channel in record.channels:
             samples = np.where(outside, np.nan, np.interp(fastest.elapsed, times, channel.samples))
             channels.append(dataclasses.replace(channel, samples=samples))
+    if not all(channel.heading for channel in channels):
+        warn(
+            f"{listed([record.file.name for record in records])} are taken for different channels "
+            "that were recorded together. If one follows another, name them part1, part2 and so on."
+        )
     return dataclasses.replace(fastest, channels=channels)

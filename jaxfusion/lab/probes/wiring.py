@@ -86,7 +86,7 @@ def _implied_components(wires: Sequence[str], held: Collection[str]) -> dict[str
         wire: letter if letter in held and (is_mixed or role_of(wire) == letter) else first
         for wire, letter in letters.items()
     }
-    suspect = {"u", "v", *held}
+    suspect = set(COMPONENTS) if is_mixed else {"u", "v", *held, *map(folded, wires)}
     if odd := [wire for wire in wires if letters[wire] in suspect - {implied[wire]}]:
         warn(
             f"{listed(odd)} is taken to measure {first}, whatever its name suggests. "

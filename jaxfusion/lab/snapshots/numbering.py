@@ -14,7 +14,8 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion.data.axes import ON_TICK, typical_step
 from jaxfusion.io.atomic import PathLike
 
-_DECIMAL = re.compile(r"[0-9]+(?:\.[0-9]+)?(?:e-[0-9]+)?")
+_DECIMAL = re.compile(r"[0-9]+(?:[.,p][0-9]+)?(?:e[-+][0-9]+)?")
+"""A number in a name, where a comma or a p often stands for the point."""
 
 
 def list_files(given: PathLike | Iterable[PathLike], others: Iterable[PathLike] = ()) -> list[Path]:
@@ -24,7 +25,7 @@ def list_files(given: PathLike | Iterable[PathLike], others: Iterable[PathLike] 
     files = [file for name in names for file in expanded(Path(name), taken)]
     if not files:
         raise InputError("there are no snapshots. Give their files, or their folder.")
-    if not all(re.search(r"\d", str(file.with_suffix(""))) for file in files):
+    if not all(re.search(r"\d", _without_suffix(file)) for file in files):
         return files
     return sorted(files, key=numbers_in)
 
@@ -64,6 +65,10 @@ def pattern_of(file: Path) -> str:
     return _DECIMAL.sub("0", file.name.lower())
 
 
+def _without_suffix(file: Path) -> str:
+    return str(file if file.suffix[1:].isdecimal() else file.with_suffix(""))
+
+
 def numbers_in(path: Path) -> list[int]:
     return [int(digits[-18:]) for digits in re.findall(r"[0-9]+", str(path.absolute()))]
 
@@ -74,7 +79,10 @@ def times_in_names(files: Sequence[Path], rate: float | None) -> np.ndarray | No
     The reading that leaves fewer frames missing is taken. So run1.9 comes before run1.10, and
     plane_0.15 before plane_0.2. Where both are alike, the names are times if they fit the rate.
     """
-    found = [_DECIMAL.findall(str(file.absolute().with_suffix(""))) for file in files]
+    found = [
+        [re.sub("[,p]", ".", number) for number in _DECIMAL.findall(_without_suffix(file))]
+        for file in map(Path.absolute, files)
+    ]
     if len(set(map(len, found))) > 1:
         return None
     varying = [column for column in zip(*found, strict=True) if len(set(column)) > 1]
@@ -125,5 +133,11 @@ def frame_numbers(files: Sequence[Path]) -> np.ndarray:
         warn(
             f"the frame numbers rise by {stride}, so the snapshots are {stride} periods of "
             "--snapshot-rate apart."
+        )
+    elif counter[-1] + 1 > 2 * len(files):
+        warn(
+            f"the numbers in the snapshots' names span {counter[-1] + 1} frames, of which only "
+            f"{len(files)} are there. The rest are taken for gaps in time. If they are not, number "
+            "the files 1, 2, 3 and so on."
         )
     return counter

@@ -25,6 +25,7 @@ from jaxfusion.lab.text.tecplot import find_zones, is_tecplot
 _LONGEST_HEADER = 2000
 _MOST_CLOSING_LINES = 20
 _DECIMALS = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$|$")
+_WORD = re.compile(r"[^\W\d_]{3}")
 _DAVIS = re.compile(
     r"#DaVis\s+\S+\s+(\d)(?:D-vector|C vector field)\s+\d+\s+(\d{1,18})\s+(\d{1,18})", re.IGNORECASE
 )
@@ -45,7 +46,7 @@ def find_tables(text: str, name: str = "") -> Iterator[Table]:
         raise InputError(program.refusal)
     if is_tecplot(header):
         last_z = max(text.rfind("Z"), text.rfind("z"))
-        tables = find_zones(lines, text.count("\n", 0, max(0, last_z)))
+        tables = find_zones(lines, end, text.count("\n", 0, max(0, last_z)))
     else:
         tables = iter([_as_davis(_table(lines[:end]), lines)])
     time = program.time_in(evidence)
@@ -55,18 +56,30 @@ def find_tables(text: str, name: str = "") -> Iterator[Table]:
 
 
 def _end_of_rows(lines: Sequence[str], first: int) -> int:
-    """Where closing lines such as "End of data" begin, below rows that begin with numbers."""
+    """Where closing lines such as "End of data" or "30 vectors" begin, below the rows."""
+    top = max(first, len(lines) - _MOST_CLOSING_LINES)
+    row = next(filter(_has_numbers, lines[top:]), "")
     end = len(lines)
-    for index in range(len(lines) - 1, max(first, len(lines) - _MOST_CLOSING_LINES), -1):
-        line = lines[index]
-        if is_blank(line):
-            continue
-        if NUMBER_FIRST.match(line.lstrip('"')):
-            return end
-        if _has_numbers(line):
-            break
-        end = index
+    for index in range(len(lines) - 1, top - 1, -1) if row else ():
+        if not is_blank(lines[index]):
+            if _is_like(lines[index], row):
+                return end
+            end = index
     return len(lines)
+
+
+def _is_like(line: str, row: str) -> bool:
+    """Whether a line is one more such row, even if it is cut off or has a faulty cell."""
+    cells, above = (split(text, delimiter_of(row)) for text in (line, row))
+    under = [cell for cell, upper in zip(cells, above, strict=False) if _is_value(upper)]
+    words = [cell for cell in under if _WORD.search(cell) and not _is_value(cell)]
+    if words and len(cells) == len(above):
+        return as_number(cells[0]) is not None or 2 * len(words) < len(under)
+    return not words and any(cell.strip("-") and _is_begun(cell) for cell in under)
+
+
+def _is_begun(cell: str) -> bool:
+    return bool(NUMBER_FIRST.match(cell)) or _is_value(cell)
 
 
 def _table(lines: list[str]) -> Table:
@@ -164,10 +177,13 @@ def _as_davis(table: Table, lines: Sequence[str]) -> Table:
     for line in lines[: table.line_numbers[0] - 1]:
         if header := _DAVIS.search(line):
             check_nodes(rows := int(header[2]) * int(header[3]))
-            headings = re.findall(r'"([^"]*)"', line)
-            count = filled(table.first_row)
-            if "-vector" in header[0].lower():
-                units = headings[1::2] or [""]
+            stated = line[header.end() :]
+            headings = [cell.strip() for cell in re.split(r'[";,\t]', stated) if cell.strip()]
+            if not headings and table.headings:
+                headings = list(table.headings)
+            elif "[" not in stated:  # Each name is followed by its units.
+                units = re.findall(r'"([^"]*)"', stated)[1::2] or [""]
+                count = filled(table.first_row)
                 names = "xyuv" if header[1] == "2" else "xyuvw" if count == 5 else "xyzuvw"
                 along = {"x": units[0], "y": units[:2][-1], "z": units[0]}
                 headings = [f"{name} [{along.get(name, units[-1])}]" for name in names]

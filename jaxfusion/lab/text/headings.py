@@ -16,7 +16,7 @@ def find_headings(above: Sequence[str], table: Table) -> tuple[tuple[str, ...], 
     worded = [
         (number, line.lstrip("#%/ ") if is_blank(line) else line)
         for number, line in enumerate(above, 1)
-        if any(map(str.isalnum, line)) and not line.lower().startswith("#davis ")
+        if any(map(str.isalnum, line)) and "#davis " not in line.lower()
     ]
     found = [(cells, number) for number, line in worded[::-1] if (cells := _fitting(line, table))]
     units = found.pop(0)[0] if len(found) > 1 and are_units(found[0][0]) else [""] * table.width

@@ -113,7 +113,8 @@ class Table:
             if len(row) < fewest or filled(row) > self.width:
                 raise InputError(
                     f"line {number}: expected {fewest} values, got {len(row)} in {line[:60]!r}. "
-                    "The file is cut off or damaged: export it again, or correct that line."
+                    "If the file is cut off, export it again. If that line is no row of the "
+                    "table, put # before it."
                 )
             for column, collected in cells.items():
                 collected.append(row[column] if column < len(row) else "")

@@ -26,8 +26,13 @@ def is_tecplot(header: Sequence[str]) -> bool:
     return any(_VARIABLES.search(line) and not is_blank(line) for line in header)
 
 
-def find_zones(lines: list[str], last_zone: int) -> Iterator[Table]:
-    """Yield each zone as a table. None begins after line `last_zone`."""
+def find_zones(lines: list[str], closing: int, last_zone: int) -> Iterator[Table]:
+    """Yield each zone as a table. None begins after line `last_zone`.
+
+    The lines from `closing` on are passed over, unless they begin a zone that is cut off.
+    """
+    lines = lines if any(map(_ZONE.match, lines[closing:])) else lines[:closing]
+    last_zone = min(last_zone, len(lines) - 1)
     zones: list[Table] = []
     top = 0
     while top < len(lines):
