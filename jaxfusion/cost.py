@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +21,9 @@ class Term:
     """½ (A z − target)ᵀ Σ⁻¹ (A z − target): an estimate, a prior, a sensor or a penalty.
 
     Attributes:
-        target: what A z should be. A number stands for that value everywhere.
-        covariance: Σ, of the error in `target`, as a covariance or a matrix.
-        operator: A. Without one, the term speaks of the whole field.
+        target: what A z should be, in its shape. A number stands for that value everywhere.
+        covariance: Σ, of the error in `target`, as a covariance or a matrix (n, n) for n values.
+        operator: A, from the shape of z. Without one, the term speaks of the whole field.
         name: what messages call it.
     """
 
@@ -38,6 +39,9 @@ class Cost:
 
     It is a pytree, and differentiable in z, in the targets and in the covariances' parameters.
     Building one checks every shape, and every value that is not being traced.
+
+    Attributes:
+        terms: its `Term`s, given as `Cost(*terms)`. All are for one shape of z.
 
     >>> from jaxfusion.covariances import Diagonal
     >>> cost = Cost(Term(jnp.zeros(2), Diagonal(4.0)))
@@ -69,6 +73,7 @@ class Cost:
         return jnp.result_type(float, *(term.target for term in self.terms))
 
     def __call__(self, z: ArrayLike) -> jax.Array:
+        """Return the scalar C(z), for a field z of `shape`."""
         z = jnp.asarray(z)
         if z.shape != self.shape:
             raise InputError(f"the cost takes a field of shape {self.shape}, but got {z.shape}.")
@@ -84,15 +89,18 @@ def fusion_cost(
     time_covariance: Covariance | Array,
     space_covariance: Covariance | Array,
 ) -> Cost:
-    """The paper's cost, C(z) = ½ ‖z − a‖²_Σt + ½ ‖z − b‖²_Σs.
+    """Build C(z) = ½ ‖z − a‖²_Σt + ½ ‖z − b‖²_Σs (Nguyen, Laval and Chainais, arXiv 1506.02511).
 
     Its minimum is at a + Σt (Σt + Σs)⁻¹ (b − a), whether or not Σt and Σs commute.
 
     Args:
-        from_time: a, the snapshots interpolated in time.
-        from_space: b, the probes interpolated in space.
-        time_covariance: Σt, of the error in a.
-        space_covariance: Σs, of the error in b.
+        from_time: a, the snapshots interpolated in time, (time, *space) or any other shape.
+        from_space: b, the probes interpolated in space, in the same shape.
+        time_covariance: Σt, of the error in a, as a covariance or a matrix (n, n) for n points.
+        space_covariance: Σs, of the error in b, likewise.
+
+    Returns:
+        The cost, over z of that shape.
     """
     return Cost(
         Term(from_time, time_covariance, name="from_time"),
@@ -114,7 +122,9 @@ class Misfit:
         return isinstance(self.operator, Identity)
 
     def __call__(self, z: jax.Array) -> jax.Array:
-        return jnp.square(self.covariance.whiten(self.operator.apply(z) - self.target)).sum() / 2
+        image = self.operator.apply(z)
+        chex.assert_equal_shape([image, self.target])
+        return jnp.square(self.covariance.whiten(image - self.target)).sum() / 2
 
 
 def misfits(cost: Cost) -> list[Misfit]:

@@ -13,6 +13,7 @@ from jaxfusion.covariances.base import floating
 from jaxfusion.covariances.checks import require_finite
 from jaxfusion.covariances.dense import as_covariance, check_covariance
 from jaxfusion.solvers import descent
+from jaxfusion.solvers.base import check_limits
 from jaxfusion.solvers.descent import Descent
 
 __all__ = ["Descent", "descend", "learn"]
@@ -43,11 +44,17 @@ def learn(
         max_steps: the most updates to make.
         tolerance: the norm of the gradient at which to stop.
 
+    Returns:
+        Where it stopped, with `params` laid out as they were given.
+
     >>> from jaxfusion.covariances import Diagonal
     >>> found = learn(lambda log: Diagonal(jnp.exp(log)), 0.0, jnp.array([[3.0], [-3.0]]))
     >>> round(float(jnp.exp(found.params)), 1)
     9.0
     """
+    check_limits(tolerance, max_steps)
+    if not jax.tree.leaves(params) or not jax.tree.leaves(samples):
+        raise InputError("there is nothing to learn, or to learn from. Give params and samples.")
     for draws in jax.tree.leaves(samples):
         require_finite(draws, "the samples")
     samples = jax.tree.map(floating, samples)

@@ -12,26 +12,40 @@ from jaxfusion.checking.pairs import structures
 from jaxfusion.methods import METHODS
 from jaxfusion.operators import spline_interpolation
 
+MOVES = {"constant", "broadcast_in_dim", "reshape", "slice", "transpose"}
+
 
 def lowered(function, *arguments):
-    """The StableHLO for both platforms. Results are flattened, as export cannot name our types."""
-    leaves, tree = jax.tree.flatten(arguments)
+    """The StableHLO for both platforms, from float32 arguments.
+
+    It is lowered with x64 on, as otherwise nothing could be float64. Results are flattened, as
+    export cannot name our types.
+    """
+    leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves))))
-    return jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    with jax.enable_x64(True):
+        return jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
 
 
 def products(text):
     return re.findall(r"^.*stablehlo\.(?:dot_general|dot|convolution)\b.*$", text, re.MULTILINE)
 
 
+def in_float64(text):
+    """Arithmetic that gives a float64 array. A table from the host may be converted."""
+    found = re.findall(r"stablehlo\.(\w+).*tensor<([\dx]+)xf64>$", text, re.MULTILINE)
+    return [(name, shape) for name, shape in found if name not in MOVES]
+
+
 def assert_portable(text):
     assert [line for line in products(text) if line.count("HIGHEST") != 2] == []
-    assert "xf64>" not in text and "<f64>" not in text
+    assert in_float64(text) == []
 
 
-def test_a_product_at_default_precision_would_be_caught():
+@pytest.mark.parametrize("faulty", [lambda x: x @ x, lambda x: (x * np.ones(3)).astype("f4")])
+def test_a_product_at_default_precision_or_a_promotion_would_be_caught(faulty):
     with pytest.raises(AssertionError):
-        assert_portable(lowered(jnp.matmul, np.eye(3), np.eye(3)))
+        assert_portable(lowered(faulty, np.eye(3)))
 
 
 @pytest.fixture(scope="module")

@@ -1,23 +1,67 @@
-"""Run the code of the pages on covariances, and check what they claim."""
+"""Run the tutorials and the pages on covariances, and check what they claim."""
 
+import jax
 import numpy as np
+import pytest
 from scipy.interpolate import CubicSpline
 
-from tests.pages import run
+import jaxfusion as jf
+from jaxfusion.methods import StructuredFusion
+from jaxfusion.pipeline.job import Job
+from tests.commands import stopping_after
+from tests.pages import outputs, run
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def tutorial(name):
+    """Run one. The site shows what it prints and draws."""
+    page, shown = run(f"tutorials/{name}.md"), outputs(f"tutorials/{name}.md")
+    assert any(block["text"] for block in shown) and any(block["pictures"] for block in shown)
+    return page
+
+
+def test_a_users_method_gets_blocks_resuming_a_model_file_and_validate(monkeypatch):
+    page = tutorial("method")
+    measured, method, whole = page["measured"], page["method"], page["result"].mean["u"]
+    error = page["errors"]["Optimal interpolation"]
+    assert error < 0.95 * page["errors"]["time"]
+    assert page["estimated"] == pytest.approx(error, rel=0.25)
+    np.testing.assert_allclose(jf.load("fused.h5").mean["u"], whole, atol=1e-6)
+
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", whole.nbytes // 3)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Job, "compute", stopping_after(Job.compute, 2, lambda: 1 / 0))
+        jf.fuse_to_file(measured, "blocks.h5", method)
+    with pytest.warns(jf.FusionWarning, match="resuming"):
+        jf.fuse_to_file(measured, "blocks.h5", method)
+    np.testing.assert_allclose(jf.load("blocks.h5").mean["u"], whole, atol=1e-5)
 
 
 def test_a_users_covariance_is_learned_beats_the_spline_and_checks():
-    page = run("tutorials/covariance.md")
+    page = tutorial("covariance")
     truth = page["truth"][:101]
     spline = CubicSpline(np.arange(0, 101, 10), truth[::10])(np.arange(101))
     assert page["learned"].converged and page["solution"].converged
     assert page["error"] < 0.9 * np.linalg.norm(spline - truth) / np.linalg.norm(truth)
     assert [agreement.passed for agreement in page["report"].values()] == [True] * 3
+    assert page["errors"]["Matérn"] < 0.98 * page["errors"]["diagonal"]
 
 
-def test_a_network_trained_through_the_solve_does_better_on_unseen_data():
-    page = run("tutorials/network.md")
-    assert page["after"] < min(page["before"], 1)
+def test_a_network_beats_the_diagonal_method_with_or_without_a_truth_to_train_on(monkeypatch):
+    page = tutorial("network")
+    measured, errors = page["measured"], page["errors"]
+    assert errors["network"] < 0.98 * errors["diagonal"]
+
+    jf.save(jf.fit(measured, StructuredFusion(page["untrained"]), homogeneous="z"), "model.h5")
+    model = jf.load("model.h5")
+    assert jax.tree.structure(model.correlations["u"]) == jax.tree.structure(page["network"])
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 500_000)
+    found = jf.score(jf.fuse(measured, model), page["truth"], homogeneous="z")["u"]
+    assert found.nrmse < 0.98 * errors["diagonal"]
 
 
 def test_the_manual_runs():

@@ -48,7 +48,7 @@ def structures(
     banded = lower @ lower.T
     bands = np.stack([np.pad(np.diag(banded, -k), (0, k)) for k in range(3)])
     modes = random.normal(size=(3, SIZE)) / 2
-    examples = {
+    by_name = {
         "diagonal": (Diagonal(noise), np.diag(noise.ravel())),
         "dense": (Dense(whole), whole),
         "kronecker": (Kronecker(in_rows, in_columns), product),
@@ -59,7 +59,7 @@ def structures(
     }
     return {
         name: (jax.tree.map(lambda leaf: leaf.astype(dtype), covariance), matrix)
-        for name, (covariance, matrix) in examples.items()
+        for name, (covariance, matrix) in by_name.items()
     }
 
 
@@ -83,9 +83,9 @@ class _OneOf(Covariance):
     options: tuple[Covariance, ...]
 
     @classmethod
-    def named(cls, name: str, examples: dict[str, tuple[Covariance, np.ndarray]]) -> "_OneOf":
-        choice = np.array(list(examples).index(name), np.int8)
-        return cls(choice, tuple(covariance for covariance, _ in examples.values()))
+    def named(cls, name: str, by_name: dict[str, tuple[Covariance, np.ndarray]]) -> "_OneOf":
+        choice = np.array(list(by_name).index(name), np.int8)
+        return cls(choice, tuple(covariance for covariance, _ in by_name.values()))
 
     @property
     def shape(self) -> Shape:

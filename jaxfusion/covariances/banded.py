@@ -1,5 +1,6 @@
 """Correlation over a short range, along one axis."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +29,7 @@ class Banded(Covariance):
         return np.shape(self.bands)[1:]
 
     def multiply(self, x: jax.Array) -> jax.Array:
+        chex.assert_shape(x, self.shape)
         bands = floating(self.bands)
         above = (band * _shifted(x, -k) for k, band in enumerate(bands) if k)
         return sum(above, _lower_product(bands, x))
@@ -36,6 +38,7 @@ class Banded(Covariance):
         return floating(self.bands)[0]
 
     def colour(self, x: jax.Array) -> jax.Array:
+        chex.assert_shape(x, self.shape)
         return _lower_product(self._root(), x)
 
     def whiten(self, x: jax.Array) -> jax.Array:
@@ -46,6 +49,7 @@ class Banded(Covariance):
             solved = (value - owed[0]) / column[0]
             return _shifted(owed + solved * column, -1), solved
 
+        chex.assert_shape(x, self.shape)
         root = self._root()
         nothing = jnp.zeros(len(root), jnp.result_type(root, x))
         return jax.lax.scan(substitute, nothing, (root.T, x))[1]

@@ -24,6 +24,9 @@ class Covariance(abc.ABC):
     default that builds the dense matrix, which suits a factor of a `Kronecker`. A large structure
     overrides `diagonal` for the solvers; `whiten` and `log_determinant` for the cost's value and
     for learning; and `colour` for samples.
+
+    Attributes:
+        shape: that of the arrays, which have n points.
     """
 
     if TYPE_CHECKING:  # Absent at run time, so that a subclass may make it a field or a property.
@@ -33,41 +36,41 @@ class Covariance(abc.ABC):
 
     @abc.abstractmethod
     def multiply(self, x: jax.Array) -> jax.Array:
-        """Σ x, for an array of `shape`."""
+        """Return Σ x. Both it and x have `shape`."""
 
     def diagonal(self) -> jax.Array:
-        """The variance of each point, as an array of `shape`."""
+        """Return the variance of each point, as an array of `shape`."""
         return jnp.diagonal(self.as_matrix()).reshape(self.shape)
 
     def colour(self, x: jax.Array) -> jax.Array:
-        """L x, which turns white noise into a sample."""
+        """Return L x, which turns white noise x into a sample. Both have `shape`."""
         return jnp.matmul(self._cholesky(), x.ravel(), precision=HIGHEST).reshape(x.shape)
 
     def whiten(self, x: jax.Array) -> jax.Array:
-        """L⁻¹ x, which undoes `colour`."""
+        """Return L⁻¹ x, which undoes `colour`. Both it and x have `shape`."""
         return solve_triangular(self._cholesky(), x.ravel(), lower=True).reshape(x.shape)
 
     def log_determinant(self) -> jax.Array:
-        """log det Σ."""
+        """Return log det Σ, a scalar."""
         return 2 * jnp.log(jnp.diagonal(self._cholesky())).sum()
 
     def solve(self, x: jax.Array) -> jax.Array:
-        """Σ⁻¹ x."""
+        """Return Σ⁻¹ x. Both it and x have `shape`."""
         white, transposed = jax.vjp(self.whiten, floating(x))
         return transposed(white)[0]
 
     def sample(self, key: jax.Array) -> jax.Array:
-        """Draw one array from N(0, Σ). For several, `jax.vmap` this over keys."""
+        """Draw one array of `shape` from N(0, Σ). For several, `jax.vmap` this over random keys."""
         dtype = jax.eval_shape(self.diagonal).dtype
         return self.colour(jax.random.normal(key, self.shape, dtype))
 
     def log_density(self, x: jax.Array) -> jax.Array:
-        """log N(x; 0, Σ) = −½ (xᵀ Σ⁻¹ x + log det 2πΣ)."""
+        """Return the scalar log N(x; 0, Σ) = −½ (xᵀ Σ⁻¹ x + log det 2πΣ), for x of `shape`."""
         distance = jnp.square(self.whiten(x)).sum()
         return -0.5 * (distance + self.log_determinant() + x.size * math.log(2 * math.pi))
 
     def as_matrix(self) -> jax.Array:
-        """The dense matrix that acts on flattened arrays."""
+        """Return the dense matrix (n, n) that acts on flattened arrays."""
         size = math.prod(self.shape)
         dtype = jnp.result_type(float, *jax.tree.leaves(self))
         basis = jnp.eye(size, dtype=dtype).reshape(size, *self.shape)
@@ -84,7 +87,11 @@ class Covariance(abc.ABC):
 
     def check(self) -> None:
         """Raise an `InputError` unless the parameters make a covariance."""
-        if math.prod(self.shape) <= LARGEST_CHECKED:
+        shape = tuple(self.shape)
+        image = jax.eval_shape(lambda: self.multiply(jnp.zeros(shape)))
+        if image.shape != shape:
+            raise InputError(f"it multiplies shape {shape} into {image.shape}. Keep the shape.")
+        if math.prod(shape) <= LARGEST_CHECKED:
             require_definite(_as_matrix(self))
 
     def _cholesky(self) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,7 @@ class Dense(Covariance):
         return sizes[: len(sizes) // 2]
 
     def multiply(self, x: jax.Array) -> jax.Array:
+        chex.assert_size(x, math.prod(self.shape))
         return jnp.matmul(self.as_matrix(), x.ravel(), precision=HIGHEST).reshape(x.shape)
 
     def as_matrix(self) -> jax.Array:

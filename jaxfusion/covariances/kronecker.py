@@ -20,6 +20,9 @@ class Kronecker(Covariance):
 
     Every operation goes axis by axis, so dense factors cost n (n₁ + n₂ + …).
 
+    Attributes:
+        factors: A, B, …, each a covariance or a matrix (nᵢ, nᵢ). Their shapes join into `shape`.
+
     >>> Kronecker(jnp.eye(5), 2 * jnp.eye(3)).shape
     (5, 3)
     """

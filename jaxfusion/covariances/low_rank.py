@@ -1,5 +1,6 @@
 """A few coherent modes, and independent noise."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +17,13 @@ from jaxfusion.operators.base import Shape
 class LowRank(Covariance):
     """Σ = U Uᵀ + D, low rank plus diagonal. With r modes, a product costs n r and the rest n r².
 
-    With V = D^-½ U and C Cᵀ = I + VᵀV, a square root is L = D^½ (I + V (I + C)⁻¹ Vᵀ). It needs no
-    eigenvectors, so it stays differentiable when modes vanish or have equal energy.
+    With V = D^-½ U and C Cᵀ = I + VᵀV, a square root is L = D^½ (I + V (I + C)⁻¹ Vᵀ), and
+    Woodbury's identity inverts it. It needs no eigenvectors, so it stays differentiable when modes
+    vanish or have equal energy.
 
     Attributes:
         modes: the columns of U, as (r, *shape). They need not be orthogonal.
-        variances: the diagonal of D, positive. They broadcast.
+        variances: the diagonal of D, positive. They broadcast to `shape`.
     """
 
     modes: Array
@@ -72,6 +74,7 @@ class LowRank(Covariance):
 
 
 def _project(modes: jax.Array, x: jax.Array) -> jax.Array:
+    chex.assert_shape(x, modes.shape[1:])
     return jnp.tensordot(modes, x, x.ndim, precision=HIGHEST)
 
 

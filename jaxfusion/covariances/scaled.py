@@ -15,8 +15,8 @@ class Scaled(Covariance):
     """Σ = D^½ R D^½, at the cost of R.
 
     Attributes:
-        variances: the diagonal of D. As in `Diagonal`, they may broadcast and may vanish.
-        correlation: R, as any covariance or a matrix.
+        variances: the diagonal of D. As in `Diagonal`, they broadcast to `shape` and may vanish.
+        correlation: R, as any covariance or a matrix (n, n). It gives the `shape`.
     """
 
     variances: Array | float

@@ -1,5 +1,6 @@
 """A covariance that is diagonal in wavenumber."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +17,9 @@ class Spectral(Covariance):
     """Σ = F⁻¹ diag(power) F, which is stationary along periodic axes. It costs n log n.
 
     Attributes:
-        power: Σ's eigenvalues, in the order of `numpy.fft.fftfreq`. Their mean is the variance.
-            A real field has equal power at k and −k, so the mean of the two is used.
+        power: Σ's eigenvalues, with the data's shape, in the order of `numpy.fft.fftfreq`. Their
+            mean is the variance. A real field has equal power at k and −k, so the mean of the two
+            is used.
         axes: the periodic axes, by default all. Along any other, points are independent, and
             each has its own spectrum.
     """
@@ -63,6 +65,7 @@ class Spectral(Covariance):
         return (power + jnp.roll(jnp.flip(power, axes), (1,) * len(axes), axes)) / 2
 
     def _filter(self, x: jax.Array, exponent: float) -> jax.Array:
+        chex.assert_shape(x, self.shape)
         axes = self._periodic
         modes = jnp.fft.rfftn(x, axes=axes)
         gain = jax.lax.slice_in_dim(self._even(), 0, modes.shape[axes[-1]], axis=axes[-1])

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -31,8 +32,9 @@ from jaxfusion.operators.interpolation import HermiteSpline, spline_interpolatio
 class DiagonalFusion(Method):
     """The Bayesian fusion of Nguyen et al. (2015), with diagonal covariances.
 
-    It weighs the spline in time against the spline in space, point by point, by the variances of
-    their errors. The probes must stand on a lattice. It has no options, and gives no error bar.
+    ẑ = (σs² a + σt² b) / (σt² + σs²) weighs the spline in time a against the spline in space b,
+    point by point, by the variances of their errors. The probes must stand on a lattice. It has no
+    options, and gives no error bar.
     """
 
     name = "diagonal"
@@ -148,6 +150,7 @@ def weighted_mean(
     from_time: jax.Array, from_space: jax.Array, in_time: jax.Array, in_space: jax.Array
 ) -> jax.Array:
     """(1 − w) a + w b. Where a probe meets a snapshot both variances vanish, and w is a half."""
+    chex.assert_equal_shape([from_time, from_space])
     least = jnp.finfo(from_time.dtype).tiny ** 0.5
     weight = (in_time + least) / (in_time + in_space + 2 * least)
     return (1 - weight) * from_time + weight * from_space

@@ -97,7 +97,10 @@ def space_splines(
 
 @dataclasses.dataclass(frozen=True)
 class TimeSpline(Method):
-    """The cubic spline in time through the snapshots, ẑ = I_t x (Nguyen et al. 2015)."""
+    """The cubic spline in time through the snapshots, ẑ = I_t x (Nguyen et al. 2015).
+
+    It reads no probes, has no options, and gives no error bar.
+    """
 
     name = "time"
 
@@ -107,6 +110,8 @@ class TimeSpline(Method):
 
 @pytree(tag="jaxfusion.TimeModel")
 class TimeModel(Model):
+    """ẑ = I_t x, which needs nothing to be learned."""
+
     def needs(self) -> Needs:
         variables = self.setup.rig.variables
         return Needs(variables, snapshots=variables, snapshot_halo=spline_halo())
@@ -120,7 +125,10 @@ class TimeModel(Model):
 
 @dataclasses.dataclass(frozen=True)
 class SpaceSpline(Method):
-    """The cubic spline in space through a lattice of probes, ẑ = I_s y (Nguyen et al. 2015)."""
+    """The cubic spline in space through a lattice of probes, ẑ = I_s y (Nguyen et al. 2015).
+
+    It takes only their mean from the snapshots, has no options, and gives no error bar.
+    """
 
     name = "space"
 
@@ -130,6 +138,8 @@ class SpaceSpline(Method):
 
 @pytree(tag="jaxfusion.SpaceModel")
 class SpaceModel(Model):
+    """ẑ = I_s y, with a spline for each variable that has probes."""
+
     splines: dict[str, ProbeSpline]
 
     def needs(self) -> Needs:

@@ -25,9 +25,9 @@ class CellErrors:
         centre: at the centre, half way between snapshots: the paper's ε_max.
         over_space: the map (*offsets) half way between snapshots.
         over_time: the curve (lags) at the centre.
-        lags: τ, from one snapshot to the next, both included.
+        lags: τ (lags), from one snapshot to the next, both included.
         offsets: along each axis, the distance from one probe up to the next, both included.
-        centres: along each axis, the index of the middle node of each row of cells.
+        centres: along each axis, the index (cell,) of the middle node of each row of cells.
     """
 
     centre: float
@@ -49,11 +49,14 @@ def cell_errors(
     """Score each variable by its place in a cell. Cells of an unusual width are left out.
 
     Args:
-        estimate: a reconstruction.
+        estimate: a reconstruction, (time, *space) for each variable.
         truth: the resolved flow, on the same grid.
         measured: a lattice of probes on the truth's nodes, and snapshots at its instants.
         near: by axis name, a coordinate. Only the row of cells nearest to it is scored.
         homogeneous: the axes along which the truth's mean is averaged, beside time.
+
+    Returns:
+        The errors of each variable, as Nguyen et al. (2015) map them.
     """
     estimate, truth, near = as_field(estimate), as_field(truth), near or {}
     with naming(truth.source):
@@ -121,8 +124,8 @@ def _nrmse(sums: np.ndarray, middle_of: Iterable[int]) -> np.ndarray:
 
 def _periods(truth: Field, measured: Measurements, rows: np.ndarray) -> np.ndarray:
     """The truth's instants (period, lag) in the periods that the estimate covers."""
-    ticks = fractional_index(truth.times, measured.snapshot_times, ON_TICK)
-    periods = _spans(ticks[(ticks >= 0) & (ticks < len(rows))], "snapshots", "instants")
+    index = fractional_index(truth.times, measured.snapshot_times, ON_TICK)
+    periods = _spans(index[(index >= 0) & (index < len(rows))], "snapshots", "instants")
     covered = (rows[periods] >= 0).all(1)
     if not covered.any():
         raise InputError(

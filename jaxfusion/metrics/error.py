@@ -41,10 +41,13 @@ def score(
     """Score each variable that both have, at the instants that they share.
 
     Args:
-        estimate: a reconstruction.
+        estimate: a reconstruction, (time, *space) for each variable.
         truth: the resolved flow, on the same grid.
         region: the lowest and highest coordinate to score, by axis name. "t" is time.
         homogeneous: the axes along which the truth's mean is averaged, beside time.
+
+    Returns:
+        The score of each variable. Its NRMSE is the ε̄ of Nguyen et al. (2015).
     """
     std = estimate.std if isinstance(estimate, Reconstruction) else {}
     estimate, truth = as_field(estimate), as_field(truth)
@@ -147,11 +150,11 @@ def shared_instants(estimate: Field, truth: Field) -> np.ndarray:
     """For each instant of the truth, the estimate's instant at that time, or -1."""
     index = fractional_index(truth.times, estimate.times, ON_TICK)
     shared = np.flatnonzero((index == np.round(index)) & (index >= 0) & (index < len(truth.times)))
-    ticks = index[shared].astype(int)
-    # Of several instants close to one tick, the closest is written last.
-    order = np.argsort(-abs(estimate.times[shared] - truth.times[ticks]))
+    in_truth = index[shared].astype(int)
+    # Of several instants close to one of the truth's, the closest is written last.
+    order = np.argsort(-abs(estimate.times[shared] - truth.times[in_truth]))
     rows = np.full(len(truth.times), -1)
-    rows[ticks[order]] = shared[order]
+    rows[in_truth[order]] = shared[order]
     return rows
 
 
@@ -160,7 +163,12 @@ def region_masks(field: Field, region: Region) -> tuple[np.ndarray, np.ndarray]:
     axis_numbers(field.axes, set(region) - {"t"})
     masks = []
     for name, values in {"t": field.times, **{a.name: a.coordinates for a in field.axes}}.items():
-        low, high = region.get(name, (-np.inf, np.inf))
+        try:
+            low, high = map(float, np.ravel(region.get(name, (-np.inf, np.inf))))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the region along {name!r} is {region[name]!r}. Give (lowest, highest)."
+            ) from None
         slack = 1e-9 * np.ptp(values)
         masks.append((values >= low - slack) & (values <= high + slack))
         if not masks[-1].any():

@@ -24,12 +24,16 @@ _along_space = jax.jit(along_space)
 def split_scales(
     flow: Field | Reconstruction, measured: Measurements, *, degree: int = 5
 ) -> tuple[Field, Field]:
-    """Return the large scales L_s z and the small ones z − L_s z, lazily if the flow is lazy.
+    """Split a flow into the scales that the probes resolve and the rest (Nguyen et al. 2015).
 
     Args:
         flow: a true field or a reconstruction, with no NaN. Its mean is split with the rest.
         measured: a lattice of probes, whose rows are the knots of the least-squares spline L_s.
         degree: the spline's. The paper's tables agree with 5, though MATLAB's fifth order is 4.
+
+    Returns:
+        The large scales L_s z and the small ones z − L_s z, each (time, *space) for each variable.
+        They are lazy if the flow is.
     """
     field = as_field(flow)
     large, small = {}, {}
@@ -52,15 +56,18 @@ def energy_loss(
     homogeneous: str | Iterable[str] = (),
     degree: int = 5,
 ) -> dict[str, float]:
-    """Return Δκ = 1 − rms(Lz) / rms(z) for the fluctuation z of each variable.
+    """Say how much of a flow the spacing of the measurements misses (Nguyen et al. 2015).
 
     Args:
-        truth: the resolved flow.
+        truth: the resolved flow, (time, *space) for each variable.
         measured: the measurements, which give the knots of the least-squares spline L.
         over: "space" for knots at the probes, or "time" for knots at the snapshots.
         region: the lowest and highest coordinate of the rms, by axis name. "t" is time.
         homogeneous: the axes along which the mean is averaged, beside time.
         degree: the spline's. The paper's tables agree with 5, though MATLAB's fifth order is 4.
+
+    Returns:
+        Δκ = 1 − rms(Lz) / rms(z), for the fluctuation z of each variable.
     """
     if over not in ("space", "time"):
         raise InputError(f"there is no energy loss over {over!r}. Choose 'space' or 'time'.")

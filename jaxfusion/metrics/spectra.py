@@ -21,8 +21,8 @@ class Spectrum:
     """A one-sided power spectral density, whose integral is the variance.
 
     Attributes:
-        frequencies: in cycles per unit of time or of length, from zero.
-        density: at each frequency.
+        frequencies: (frequency,), in cycles per unit of time or of length, from zero.
+        density: (frequency,), in the variable's unit squared per unit of frequency.
     """
 
     frequencies: np.ndarray
@@ -39,14 +39,18 @@ def spectrum(
 ) -> dict[str, Spectrum]:
     """Return the spectrum of each variable's fluctuation, averaged over a region.
 
-    It is Welch's, with Hann windows that overlap by half. A whole periodic axis needs no window.
+    It is that of Welch (1967), with Hann windows that overlap by half. A whole periodic axis needs
+    no window.
 
     Args:
-        flow: a true field or a reconstruction.
+        flow: a true field or a reconstruction, (time, *space) for each variable.
         along: "t", or the name of a space axis. It must be evenly spaced in the region.
         region: the lowest and highest coordinate, by axis name. "t" is time.
         homogeneous: the axes along which the mean is averaged, beside time.
         segment: the samples in a window. The default is 256 in time, and all of them in space.
+
+    Returns:
+        The spectrum of each variable, at segment // 2 + 1 frequencies.
     """
     field = as_field(flow)
     with naming(field.source):

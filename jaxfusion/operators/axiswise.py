@@ -5,6 +5,7 @@ They are built on the host in float64, and applied in the precision of the data.
 
 from collections.abc import Callable, Sequence
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,7 @@ class AlongAxis(LinearOperator):
     input_shape: Shape = static()
 
     def apply(self, x: jax.Array) -> jax.Array:
+        chex.assert_shape(x, self.input_shape)
         x = jnp.moveaxis(x, self.axis, 0)
         for step in self.maps:
             x = step(x)
@@ -120,6 +122,7 @@ class BandedSolve:
         return cls(band[:, :width][:, ::-1].copy(), band[:, width + 1 :], band[:, width])
 
     def __call__(self, x: jax.Array) -> jax.Array:
+        chex.assert_equal_shape_prefix([x, self.pivots], 1)
         lower, upper, pivots = (
             jnp.asarray(a, x.dtype) for a in (self.lower, self.upper, self.pivots)
         )

@@ -19,19 +19,24 @@ class LinearOperator(abc.ABC):
 
     `A(x)` applies it, compiled. `A @ B` composes, `A + B` and `A - B` add, and `A.T` transposes.
     A subclass is a `jaxfusion.pytree` with an `input_shape` and an `apply`.
+
+    Attributes:
+        input_shape: the shape of the arrays that it takes.
     """
 
     input_shape: Shape
 
     @abc.abstractmethod
     def apply(self, x: jax.Array) -> jax.Array:
-        """The map itself, on a floating-point array of `input_shape`."""
+        """Return A x, of `output_shape`, for a floating-point array x of `input_shape`."""
 
     @property
     def output_shape(self) -> Shape:
+        """The shape of the arrays that it gives."""
         return jax.eval_shape(_apply, self, jax.ShapeDtypeStruct(self.input_shape, "f4")).shape
 
     def __call__(self, x: ArrayLike) -> jax.Array:
+        """Return A x, of `output_shape`, for any array x of `input_shape`."""
         x = jnp.asarray(x)
         if x.shape != self.input_shape:
             raise InputError(f"the operator takes shape {self.input_shape}, but got {x.shape}.")
@@ -39,6 +44,7 @@ class LinearOperator(abc.ABC):
 
     @property
     def T(self) -> "LinearOperator":
+        """The transpose, from `output_shape` to `input_shape`. Autodiff supplies it."""
         return Transposed(self, self.output_shape)
 
     def __matmul__(self, first: "LinearOperator") -> "LinearOperator":
@@ -58,13 +64,15 @@ class LinearOperator(abc.ABC):
         return self._plus(other, -1)
 
     def _plus(self, other: "LinearOperator", sign: int) -> "LinearOperator":
+        if not isinstance(other, LinearOperator):
+            raise InputError(f"cannot add an operator and a {type(other).__name__}. Give two.")
         ours, theirs = ((term.input_shape, term.output_shape) for term in (self, other))
         if ours != theirs:
             raise InputError(f"cannot add operators that map shapes {ours} and {theirs}.")
         return Sum(self, other, sign, self.input_shape)
 
     def as_matrix(self, dtype: DTypeLike = float) -> jax.Array:
-        """The dense matrix that acts on flattened arrays. It is for tests and small problems."""
+        """Return the dense matrix (outputs, inputs) in `dtype`. It acts on flattened arrays."""
         size = math.prod(self.input_shape)
         basis = jnp.eye(size, dtype=dtype).reshape(size, *self.input_shape)
         return jax.vmap(self)(basis).reshape(size, -1).T
@@ -77,7 +85,11 @@ def _apply(operator: LinearOperator, x: jax.Array) -> jax.Array:
 
 @pytree(tag="jaxfusion.Identity")
 class Identity(LinearOperator):
-    """The operator that changes nothing."""
+    """The operator that changes nothing.
+
+    Attributes:
+        input_shape: the shape of the arrays that it takes and gives.
+    """
 
     input_shape: Shape = static()
 
@@ -121,9 +133,15 @@ class Sum(LinearOperator):
 
 
 def dot_test(operator: LinearOperator, seed: int = 0, dtype: DTypeLike = float) -> float:
-    """Return |⟨Ax, y⟩ − ⟨x, Aᵀy⟩| / (‖Ax‖ ‖y‖) for random x and y.
+    """Test that an operator is linear, and that its transpose is right.
 
-    It is at the level of rounding if the operator is linear and its transpose is right.
+    Args:
+        operator: A.
+        seed: that of the random arrays x and y.
+        dtype: their precision.
+
+    Returns:
+        |⟨Ax, y⟩ − ⟨x, Aᵀy⟩| / (‖Ax‖ ‖y‖), which should be at the level of rounding.
     """
     random = np.random.default_rng(seed)
     x = jnp.asarray(random.normal(size=operator.input_shape), dtype)

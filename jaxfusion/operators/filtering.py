@@ -25,7 +25,18 @@ def spline_filter(
     """Keep the large scales along one axis: fit a spline by least squares, and evaluate it.
 
     L = B (BᵀB)⁻¹ Bᵀ, where B holds the B-splines of `knots` at the `coordinates`. MATLAB's
-    "order" is the degree plus one. Without a `period`, the spline's ends are the axis's ends.
+    "order" is the degree plus one. This is the filter of Nguyen et al. (2015).
+
+    Args:
+        shape: that of the arrays.
+        axis: the number of the axis to filter along.
+        coordinates: (point,), along that axis.
+        knots: (knot,), the spline's breaks, in the same units.
+        degree: the spline's.
+        period: that of a periodic axis. Without one, the spline's ends are the axis's ends.
+
+    Returns:
+        An operator from `shape` to `shape`.
 
     >>> x = np.arange(20.0)
     >>> smooth = spline_filter((20,), 0, x, knots=x[::5])

@@ -27,7 +27,18 @@ def spline_interpolation(
     """Interpolate along one axis, from `knots` to `points`, as SciPy's `CubicSpline` does.
 
     The ends are not-a-knot, or periodic if there is a `period`. Two or three knots give a line or
-    a parabola. Past the ends the spline goes on, or holds its last value if not `extrapolate`.
+    a parabola.
+
+    Args:
+        shape: that of the input.
+        axis: the number of the axis to interpolate along.
+        knots: (knot,), the input's coordinates along it.
+        points: (point,), the output's.
+        period: that of a periodic axis.
+        extrapolate: whether the spline goes on past its ends, or else holds its last value.
+
+    Returns:
+        An operator that gives `shape`, but with a value for each point along `axis`.
 
     >>> cubic = spline_interpolation((4,), 0, knots=[0, 1, 2, 4], points=[3])
     >>> round(cubic(np.array([0.0, 1.0, 8.0, 64.0])).item(), 3)

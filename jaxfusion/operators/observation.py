@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
+import chex
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,5 +76,6 @@ class Observation(LinearOperator):
     input_shape: Shape = static()
 
     def apply(self, x: jax.Array) -> jax.Array:
+        chex.assert_shape(x, self.input_shape)
         x = self.in_time(x)
         return x if self.in_space is None else self.in_space(x.reshape(len(x), -1).T).T

@@ -16,11 +16,11 @@ def paired_readings(
     measured: Measurements, name: str, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return up to `most` shared instants, and both instruments' readings (instant, probe)."""
-    times, ticks = measured.snapshot_times, measured.probe_times
-    shared = np.flatnonzero(sampled(ticks, times))
+    times, probe_times = measured.snapshot_times, measured.probe_times
+    shared = np.flatnonzero(sampled(probe_times, times))
     shared = shared[np.linspace(0, len(shared) - 1, min(most, len(shared))).astype(int)]
     in_snapshots = snapshots_at_probes(measured, name, shared)
-    return times[shared], in_snapshots, at_times(measured.probes[name], ticks, times[shared])
+    return times[shared], in_snapshots, at_times(measured.probes[name], probe_times, times[shared])
 
 
 def snapshots_at_probes(measured: Measurements, name: str, instants: np.ndarray) -> np.ndarray:
@@ -56,9 +56,9 @@ def node_stencil(axes: Sequence[Axis], nodes: np.ndarray) -> tuple[np.ndarray, n
     lines = []
     for axis, index in zip(axes, nodes.T, strict=True):
         margin = 2 if axis.period else 0
-        ticks = np.arange(-margin, len(axis) + margin + bool(margin), dtype=float)
-        reading = resampling(ticks, index)
-        outside = (index < ticks[0]) | (index > ticks[-1])
+        indices = np.arange(-margin, len(axis) + margin + bool(margin), dtype=float)
+        reading = resampling(indices, index)
+        outside = (index < indices[0]) | (index > indices[-1])
         weights = np.where(outside[:, None], np.nan, reading.weights)
         lines.append(list(zip((reading.columns.T - margin) % len(axis), weights.T, strict=True)))
     corners = [tuple(zip(*corner, strict=True)) for corner in itertools.product(*lines)]

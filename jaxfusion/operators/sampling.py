@@ -12,7 +12,15 @@ from jaxfusion.operators.base import LinearOperator
 
 
 def sampling(shape: Sequence[int], axis: int, kept: ArrayLike | slice) -> LinearOperator:
-    """Keep some indices along one axis of arrays of `shape`.
+    """Keep some indices along one axis.
+
+    Args:
+        shape: that of the input.
+        axis: the number of the axis.
+        kept: the indices (index,), a mask or a slice.
+
+    Returns:
+        An operator that gives `shape`, but with only those along `axis`.
 
     >>> sampling((5,), 0, slice(None, None, 2))(np.arange(5.0)).tolist()
     [0.0, 2.0, 4.0]
@@ -30,13 +38,13 @@ def sampling(shape: Sequence[int], axis: int, kept: ArrayLike | slice) -> Linear
 def resampling(times: np.ndarray, wanted: np.ndarray, width: int = 4) -> Stencil:
     """Read a well-resolved signal between its samples, from a polynomial through `width` of them.
 
-    A time on a tick reads that sample alone, and one past an end reads the end.
+    The time of a sample reads that sample alone, and one past an end reads the end.
     """
     index = np.clip(fractional_index(times, wanted, ON_TICK), 0, len(times) - 1)
-    on_tick = index == np.round(index)
-    if on_tick.all():
+    on_sample = index == np.round(index)
+    if on_sample.all():
         return Stencil(index.astype(int)[:, None], np.ones((len(index), 1)))
-    wanted = np.where(on_tick, times[np.round(index).astype(int)], wanted)
+    wanted = np.where(on_sample, times[np.round(index).astype(int)], wanted)
     width = min(width, len(times))
     first = np.clip(np.floor(index).astype(int) - (width - 1) // 2, 0, len(times) - width)
     columns = first[:, None] + np.arange(width)

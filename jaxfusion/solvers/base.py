@@ -7,6 +7,7 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.pytrees import HIGHEST, pytree
@@ -28,7 +29,7 @@ class Solution:
     """The result of every solver.
 
     Attributes:
-        value: the field z. After a failure, it is the best one that was found.
+        value: the field z, in the cost's shape. After a failure, it is the best one that was found.
         converged: whether `residual` is within the tolerance, and `value` is finite.
         steps: the number of iterations.
         residual: the norm of the gradient in the solver's scaled variables, computed afresh at
@@ -49,6 +50,7 @@ def solve(
         raise InputError(f"expected a Cost, got {type(cost).__name__}. See jaxfusion.fusion_cost.")
     if tolerance is None:
         tolerance = float(jnp.finfo(cost.dtype).eps) ** 0.5
+    check_limits(tolerance, max_steps)
     solution = _solve(cost, method, dual, tolerance, max_steps)
     if not isinstance(solution.converged, jax.core.Tracer) and not solution.converged:
         warn(
@@ -59,6 +61,15 @@ def solve(
     return solution
 
 
+def check_limits(tolerance: float, max_steps: int) -> None:
+    """Refuse a limit that is no number from zero up. A traced one has no value to look at."""
+    for name, value in (("tolerance", tolerance), ("max_steps", max_steps)):
+        if isinstance(value, jax.core.Tracer):
+            continue
+        if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu" or not value >= 0:
+            raise InputError(f"{name} is {value!r}. Give a number from 0 up.")
+
+
 @functools.partial(jax.jit, static_argnames=("method", "dual"))
 def _solve(
     cost: Cost, method: Method, dual: bool | None, tolerance: float, max_steps: int
@@ -67,17 +78,31 @@ def _solve(
         return solve_system(linear_system(cost, dual), method, tolerance, max_steps)
 
 
-def solve_system(system: System, method: Method, tolerance: float, max_steps: int) -> Solution:
-    """Solve H v = b. A derivative is one more solve with H, so no step is ever stored."""
+def solve_system(
+    system: System, method: Method, tolerance: float, max_steps: int, *, restart: bool = True
+) -> Solution:
+    """Solve H v = b. A derivative is one more solve with H, so no step is ever stored.
+
+    A well-conditioned H needs no `restart`, which saves several copies of v.
+    """
     found, (steps, residual) = jax.lax.custom_linear_solve(
         system.multiply,
         system.right_side,
-        functools.partial(_restarted, method, tolerance, max_steps),
+        functools.partial(_restarted if restart else _once, method, tolerance, max_steps),
         symmetric=True,
         has_aux=True,
     )
     value = system.field(found)
     return Solution(value, (residual <= tolerance) & jnp.isfinite(value).all(), steps, residual)
+
+
+def _once(
+    method: Method, tolerance: float, max_steps: int, multiply: Map, right_side: jax.Array
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    size, aim = _rms(right_side), jnp.asarray(MARGIN * tolerance, right_side.dtype)
+    size = jnp.where(size == 0, 1, size)
+    found, steps = method(multiply, right_side)(right_side / size, aim, jnp.asarray(max_steps))
+    return size * found, (steps, _rms(right_side / size - multiply(found)))
 
 
 class _Round(NamedTuple):

@@ -17,10 +17,19 @@ def conjugate_gradients(
     max_steps: int = MAX_STEPS,
     dual: bool | None = None,
 ) -> Solution:
-    """Minimise a cost by conjugate gradients, with Jacobi's preconditioner.
+    """Minimise a cost by conjugate gradients (Hestenes and Stiefel 1952), with Jacobi's scaling.
 
     A step takes one product with each covariance, and it holds a few arrays like z. This is the
-    solver for large problems. The arguments are those of `minimize`.
+    solver for large problems.
+
+    Args:
+        cost: the sum of Gaussian terms.
+        tolerance: the `residual` to reach. The default is √ε: 3e-4 in float32, 1e-8 in float64.
+        max_steps: the most iterations to make.
+        dual: whether to solve the cost's Lagrange dual, as in `minimize`.
+
+    Returns:
+        The solution, whose `value` has the cost's shape.
     """
     return solve(cost, conjugate_directions, dual, tolerance, max_steps)
 

@@ -56,10 +56,20 @@ def descend(
 ) -> Descent:
     """Minimise `loss(params, data)` over a pytree of parameters, by default with L-BFGS.
 
-    It stops when the gradient's norm is at most `tolerance`, after `max_steps`, or when it can
-    make no more progress. A step to where the loss or its gradient is not finite is taken back.
-    `jaxfusion.learning.descend` compiles once for each `loss`, `optimizer` and set of shapes, so
-    pass arrays as `data` rather than in a closure.
+    It also stops when it can make no more progress. A step to where the loss or its gradient is
+    not finite is taken back.
+
+    Args:
+        loss: gives a scalar. `jaxfusion.learning.descend` compiles once for each `loss`,
+            `optimizer` and set of shapes.
+        params: a pytree of real arrays to start from.
+        data: any pytree. Pass arrays here rather than in a closure, which would compile anew.
+        optimizer: any optax optimiser.
+        max_steps: the most updates to make.
+        tolerance: the norm of the gradient at which to stop.
+
+    Returns:
+        Where it stopped, with `params` laid out as they were given.
 
     >>> found = descend(lambda x, target: (jnp.exp(x) - target) ** 2, 0.0, 2.0)
     >>> round(float(jnp.exp(found.params)), 2), bool(found.converged)

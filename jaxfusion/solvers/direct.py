@@ -16,10 +16,17 @@ REFINEMENTS = 5
 
 
 def closed_form(cost: Cost, *, tolerance: float | None = None) -> Solution:
-    """Minimise a cost by its formula: for the paper's, ẑ = a + Σt (Σt + Σs)⁻¹ (b − a).
+    """Minimise a cost by its formula: for `fusion_cost`, ẑ = a + Σt (Σt + Σs)⁻¹ (b − a).
 
     With diagonal covariances and no operators, it works point by point at any size. Otherwise
-    it factors a dense matrix. It refines the answer until `residual` is within `tolerance`.
+    it factors a dense matrix.
+
+    Args:
+        cost: the sum of Gaussian terms. Unless it is diagonal, it may have 16,384 unknowns.
+        tolerance: the `residual` to refine the answer to, with the default of `minimize`.
+
+    Returns:
+        The solution, whose `value` has the cost's shape.
 
     >>> import jaxfusion as jf
     >>> cost = jf.fusion_cost(jnp.zeros(2), jnp.ones(2), Diagonal(1.0), Diagonal(jnp.array([3, 0])))

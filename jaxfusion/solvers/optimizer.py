@@ -39,6 +39,9 @@ def minimize(
             smooth where variances vanish, or on C(z) itself. The default is the dual if some
             term has no operator.
 
+    Returns:
+        The solution, whose `value` has the cost's shape.
+
     >>> import jaxfusion as jf
     >>> cost = jf.fusion_cost(jnp.zeros(2), jnp.ones(2), jnp.eye(2), 3 * jnp.eye(2))
     >>> solution = minimize(cost)

@@ -13,6 +13,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -104,6 +105,7 @@ def _primal(terms: Sequence[Misfit]) -> System:
 
 def _equilibrated(system: System, diagonal: jax.Array) -> System:
     """Jacobi's preconditioner, as a change of variables. An empty row becomes v = 0."""
+    chex.assert_equal_shape([diagonal, system.right_side])
     diagonal = jax.lax.stop_gradient(diagonal).astype(system.right_side.dtype)
     scale = jnp.where(diagonal == 0, 0, jax.lax.rsqrt(diagonal))
     return System(

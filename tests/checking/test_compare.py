@@ -1,6 +1,9 @@
+import dataclasses
+
 import numpy as np
 
 import jaxfusion as jf
+from jaxfusion.checking import compare
 from jaxfusion.checking.pairs import pair_problems
 
 
@@ -14,3 +17,12 @@ def test_every_pair_of_structures_in_float64(x64):
 
     wrong = jf.compare_solvers(cost, reference=1.00001 * answer)
     assert not any(agreement.passed for agreement in wrong.values())
+
+
+def test_with_no_reference_a_wrong_closed_form_is_caught(x64, monkeypatch):
+    _, cost, _ = next(pair_problems(np.float64))
+    assert all(agreement.passed for agreement in jf.compare_solvers(cost).values())
+    exact = jf.closed_form(cost)
+    wrong = dataclasses.replace(exact, value=1.001 * exact.value)
+    monkeypatch.setattr(compare, "closed_form", lambda cost: wrong)
+    assert not jf.compare_solvers(cost)["closed_form"].passed

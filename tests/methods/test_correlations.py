@@ -10,6 +10,7 @@ import pytest
 
 import jaxfusion as jf
 from jaxfusion.covariances import Covariance, Kronecker
+from jaxfusion.kernels import Matern
 from jaxfusion.methods import StructuredFusion
 from jaxfusion.methods.structured.pairs import ARM, ENDS, Pairs
 from jaxfusion.methods.structured.training import learn_correlation
@@ -51,7 +52,8 @@ def learned(measured):
 
 def test_learning_mends_a_bad_start_and_beats_no_correlation(truth, measured, learned):
     method, _, result = learned
-    fixed = jf.fit(measured, method, homogeneous="z", learn=False)
+    with pytest.warns(jf.FusionWarning, match="still 0.34 beyond its reach of 12"):
+        fixed = jf.fit(measured, method, homogeneous="z", learn=False)
     chex.assert_trees_all_equal(fixed.correlations["u"], method.correlation)
     for other in jf.fuse(measured, fixed), jf.fuse(measured, "diagonal", homogeneous="z"):
         assert nrmse(result, truth) < 0.99 * nrmse(other, truth)
@@ -93,6 +95,12 @@ def test_in_blocks_resumed_saved_and_loaded(measured, learned, tmp_path, monkeyp
     np.testing.assert_array_equal(jf.fuse(measured, jf.load(saved)).mean["u"], in_blocks)
 
 
+def test_one_that_no_file_can_hold_is_refused_when_it_is_saved(measured, tmp_path):
+    model = jf.fit(measured, StructuredFusion(lambda shape: Kronecker(*map(np.eye, shape))))
+    with pytest.raises(jf.InputError, match="pytree"):
+        jf.save(model, tmp_path / "model.h5")
+
+
 def test_a_run_is_not_resumed_with_other_leaves_or_other_code():
     def defined(source):
         names = {"__name__": "notebook", "jf": jf}
@@ -130,9 +138,16 @@ class Stencil(Covariance):
         return x + self.before * jnp.roll(x, 1, 0) + self.after * jnp.roll(x, -1, 0)
 
 
+@jf.pytree
+class Short(Stencil):
+    def multiply(self, x):
+        return x[1:]
+
+
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
+        (lambda shape: Short(0.0, 0.0, shape), "multiplies shape"),
         (lambda shape: Kronecker(np.eye(3), np.eye(shape[1])), "shape"),
         (lambda shape: Kronecker(np.eye(shape[0]) * np.nan, np.eye(shape[1])), "NaN"),
         (lambda shape: Kronecker(-np.eye(shape[0]), np.eye(shape[1])), "not positive definite"),
@@ -152,6 +167,7 @@ def test_a_bad_correlation_is_named(measured, build, cause):
     ("options", "cause"),
     [
         ({"correlation": Exponential}, "Give an instance"),
+        ({"correlation": Matern(np.zeros(2))}, "kernel.covariance"),
         ({"correlation": Exponential("long")}, "Exponential: it holds a str"),
         ({"correlation": Exponential(0.0), "strength": 0.2}, "strength is for"),
         ({"correlation": Exponential(0.0), "reach": 1.5}, "reach is 1.5"),

@@ -92,11 +92,25 @@ def test_it_is_the_papers_formula_and_is_differentiable(x64):
     assert distance(np.asarray(slope)[between], (a - gain @ a).reshape(37, 18)[between]) < 1e-5
 
 
+@pytest.mark.parametrize("method", ["diagonal", "structured"])
+def test_a_model_is_the_optax_minimum_of_its_own_cost(method, x64):
+    truth = random_flow((19, 7, 12), 1.2).astype("f8")
+    axes = [jf.Axis("y", np.arange(7) ** 1.2), jf.Axis("z", np.arange(12), period=12)]
+    measured = jf.subsample(jf.Field({"u": truth}, np.arange(19), axes), 3, 3)
+    model = jf.fit(measured, method, homogeneous="z")
+    cost = model.cost(measured.snapshots, measured.probes)["u"]
+    solution, fused = jf.minimize(cost), jf.fuse(measured, model).mean["u"]
+    assert solution.converged and distance(solution.value, fused) < 1e-6
+    assert all(distance(term.target, fused) > 0.05 for term in cost.terms)
+
+
 def test_a_fast_rake_is_solved_on_a_coarser_clock_at_any_output_times():
     truth = random_flow((6001, 24), (40, 1.5))
     measured = jf.subsample(jf.Field({"u": truth}, np.arange(6001), {"x": np.arange(24)}), 6, 200)
     model = jf.fit(measured, "structured", homogeneous="x")
     assert model.step > 5
+    with pytest.raises(jf.InputError, match="minimum of no cost"):
+        model.cost(measured.snapshots, measured.probes)
     fused = jf.fuse(measured, model).mean["u"]
     diagonal = jf.fuse(measured, "diagonal", homogeneous="x").mean["u"]
     assert distance(fused, truth) < distance(diagonal, truth)

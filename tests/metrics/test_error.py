@@ -58,3 +58,10 @@ def test_coverage_is_the_share_inside_the_interval(truth, estimate):
 def test_bad_input_is_refused(truth, estimate, change, options, message):
     with pytest.raises(jf.InputError, match=message):
         jf.score(estimate, dataclasses.replace(truth, **change(truth)), **options)
+
+
+@pytest.mark.parametrize("bounds", [0.5, "0:1", (0, 1, 2), (None, 1)])
+def test_a_region_takes_two_numbers(bounds):
+    field = jf.Field({"u": np.eye(3)}, range(3), {"y": range(3)})
+    with pytest.raises(jf.InputError, match=r"along 'y' is .*\(lowest, highest\)"):
+        jf.score(field, field, region={"y": bounds})

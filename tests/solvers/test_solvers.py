@@ -173,5 +173,9 @@ def test_bad_requests_are_refused():
         jf.closed_form(cost)
     with pytest.raises(jf.InputError, match="expected an optax optimiser"):
         jf.minimize(cost, optax.lbfgs)
+    with pytest.raises(jf.InputError, match="tolerance is nan"):
+        jf.conjugate_gradients(cost, tolerance=np.nan)
+    with pytest.raises(jf.InputError, match="max_steps is None"):
+        jf.minimize(cost, max_steps=None)
     with pytest.raises(jf.InputError, match="expected a Cost"):
         jf.minimize(lambda z: z)

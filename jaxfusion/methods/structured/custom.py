@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxfusion._support.errors import InputError, naming
+from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.pytrees import Array
 from jaxfusion.covariances import Covariance
 from jaxfusion.covariances.dense import as_covariance, check_covariance
+from jaxfusion.kernels import Kernel
 from jaxfusion.operators.base import Shape
 
 Correlation = Callable[[Shape], Covariance | Array]
@@ -20,14 +21,15 @@ Correlation = Callable[[Shape], Covariance | Array]
 
 _LANCZOS_STEPS = 40
 _ROUNDING = 1e-4
+_NEGLIGIBLE = 0.1
 
 
 def as_pytree(correlation: Any) -> Correlation:
     """A plain function counts as a pytree with no leaves."""
-    if not callable(correlation) or isinstance(correlation, type):
+    if not callable(correlation) or isinstance(correlation, type | Kernel):
         raise InputError(
             f"the correlation is a {type(correlation).__name__}. Give an instance of a pytree "
-            "that, called with a block's shape, returns a Covariance."
+            "that, called with a block's shape, returns a Covariance, as kernel.covariance does."
         )
     if jax.tree_util.all_leaves([correlation]):
         return jax.tree_util.Partial(correlation)
@@ -64,6 +66,18 @@ def check_correlation(correlation: Correlation, shape: Shape, adjective: str = "
                 f"it is not positive definite: its eigenvalues reach from {lowest:.3g} to "
                 f"{highest:.3g}. Correct it, and hold lengths and nuggets as logarithms."
             )
+
+
+def check_reach(correlation: Correlation, shape: Shape, reach: int) -> None:
+    """Warn if the middle node at one instant is correlated with any node beyond a block's halo."""
+    unit = np.zeros(shape)
+    unit[0, *(size // 2 for size in shape[1:])] = 1
+    column = abs(np.asarray(_multiply(covariance_of(correlation, shape), unit)))
+    if (beyond := column[reach + 1].max()) > _NEGLIGIBLE * column.max():
+        warn(
+            f"the correlation is still {beyond / column.max():.2f} beyond its reach of {reach} "
+            "instants, so seams may show between blocks. Give a longer reach."
+        )
 
 
 def _extreme_eigenvalues(covariance: Covariance, shape: Shape) -> tuple[float, float]:

@@ -12,7 +12,12 @@ from jaxfusion.methods.base import Method
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.diagonal import DiagonalFusion, DiagonalModel
 from jaxfusion.methods.structured.clock import solve_step
-from jaxfusion.methods.structured.custom import Correlation, as_pytree, check_correlation
+from jaxfusion.methods.structured.custom import (
+    Correlation,
+    as_pytree,
+    check_correlation,
+    check_reach,
+)
 from jaxfusion.methods.structured.lengths import mask_of, microscales, typical_variances
 from jaxfusion.methods.structured.model import StructuredModel
 from jaxfusion.methods.structured.pairs import ARM, Pairs
@@ -94,5 +99,7 @@ class StructuredFusion(Method):
             pairs = Pairs.of(measured, name, diagonal, shortest)
             correlations[name] = learn_correlation(given, pairs)
             check_correlation(correlations[name], usual, "learned ")
+        for correlation in correlations.values():
+            check_reach(correlation, usual, reach)
         step = solve_step(setup.clocks.regularised, 0)
         return StructuredModel(**vars(diagonal), correlations=correlations, step=step, reach=reach)

@@ -20,14 +20,14 @@ from jaxfusion.methods.splines import spline_halo, time_spline
 from jaxfusion.methods.structured.clock import solve_times
 from jaxfusion.methods.structured.custom import covariance_of
 from jaxfusion.methods.structured.separable import Separable
-from jaxfusion.methods.structured.solving import correlated_update
+from jaxfusion.methods.structured.solving import correction
 from jaxfusion.methods.variances import OUTSIDE_LAGS, Phases
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.base import Shape
 from jaxfusion.operators.sampling import resampling
 
 FOOTPRINT = 1.8
-"""Blocks are so much smaller than usual, as the solve holds some twenty copies of its field."""
+"""Blocks are so much smaller than usual, as the solve holds ten to twenty copies of its field."""
 
 
 @pytree
@@ -79,22 +79,16 @@ class StructuredModel(DiagonalModel):
         assert isinstance(plan, StructuredPlan)
         fused, _ = super().estimate(data, plan)
         for name in self.correlations:
-            gain = self._correction(name, data.snapshots[name], data.probes[name], plan.of_solve)
-            fused[name] += plan.to_output(gain)
+            fused[name] += plan.to_output(self._correction(name, data, plan.of_solve))
         return fused, {}
 
-    def _correction(
-        self, name: str, snapshots: jax.Array, probes: jax.Array, plan: FusionPlan
-    ) -> jax.Array:
-        """The structured estimate less the diagonal one. It is zero at every measurement."""
-        gap = self.splines[name](plan.probes(probes)) - plan.in_time(snapshots)
-        in_time, in_space = self._correlated_variances(name, plan.phases, gap.dtype)
-        solution = correlated_update(gap, in_time, in_space, self._correlation(name, gap.shape))
-        free = (in_time > 0) & (in_space > 0)
-        weight = in_time / jnp.where(free, in_time + in_space, 1)
-        correction = jnp.where(free, solution.value - weight * gap, 0)
+    def _correction(self, name: str, data: Data, plan: FusionPlan) -> jax.Array:
+        from_space = self.splines[name](plan.probes(data.probes[name]))
+        gap = from_space - plan.in_time(data.snapshots[name])
+        in_time, in_space, active = self._correlated_variances(name, plan.phases, gap.dtype)
+        solution = correction(gap, in_time, in_space, active, self._correlation(name, gap.shape))
         # Compiled code cannot raise an error, but `fuse` refuses NaN.
-        return jnp.where(solution.converged, correction, jnp.nan)
+        return jnp.where(solution.converged, solution.value, jnp.nan)
 
     def _correlation(self, name: str, shape: Shape) -> Covariance:
         if self.reach is not None:
@@ -104,31 +98,29 @@ class StructuredModel(DiagonalModel):
 
     def _correlated_variances(
         self, name: str, phases: Phases, dtype: jnp.dtype
-    ) -> tuple[jax.Array, jax.Array]:
-        """Dt and Ds, (time, *space). Both are zero at the points that keep the diagonal estimate.
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Dt and Ds, and the points (time, *space) that do not keep the diagonal estimate.
 
         Where both sources are nearly exact their gap is sensor noise, and under a mask it is made
         up. Correlation would magnify either into the neighbours.
         """
         in_time, in_space = self._variances(name, phases, dtype)
         usual = jnp.asarray(self.time_variances[name], dtype)[: -len(OUTSIDE_LAGS)].mean(0)
-        informative = in_time + in_space > 1e-2 * usual
+        in_time, in_space = (jnp.where(x > 1e-8 * usual, x, 0) for x in (in_time, in_space))
+        active = in_time + in_space > 1e-2 * usual
         if name in self.setup.rig.masks:
-            informative &= ~self.setup.rig.masks[name]
-        return (
-            jnp.where(informative & (in_time > 1e-8 * usual), in_time, 0),
-            jnp.where(informative & (in_space > 1e-8 * usual), in_space, 0),
-        )
+            active &= ~self.setup.rig.masks[name]
+        return in_time, in_space, active
 
     def _cost(self, name: str, from_time: jax.Array, from_space: jax.Array, phases: Phases) -> Cost:
         self._check_solves_at_output()
         correlation = self._correlation(name, from_time.shape)
         if isinstance(correlation, Separable):
             correlation = correlation.as_kronecker()
-        in_time, in_space = self._correlated_variances(name, phases, from_time.dtype)
+        *variances, active = self._correlated_variances(name, phases, from_time.dtype)
         kept = weighted_mean(from_time, from_space, *self._variances(name, phases, from_time.dtype))
-        a, b = (jnp.where(in_time + in_space > 0, x, kept) for x in (from_time, from_space))
-        return fusion_cost(a, b, Scaled(in_time, correlation), Scaled(in_space, correlation))
+        a, b = (jnp.where(active, x, kept) for x in (from_time, from_space))
+        return fusion_cost(a, b, *(Scaled(active * x, correlation) for x in variances))
 
     def _check_solves_at_output(self) -> None:
         clocks = self.setup.clocks.regularised

@@ -29,43 +29,58 @@ is not smooth, so H is never as near to singular as a smooth R is."""
 LARGEST_INVERTED = 2048
 
 
-def correlated_update(
+def correction(
     gap: jax.Array,
     in_time: jax.Array,
     in_space: jax.Array,
+    active: jax.Array,
     correlation: Covariance,
 ) -> Solution:
-    """Solve for ẑ − a. A point where both variances vanish takes no part.
+    """Solve for the structured estimate less the diagonal one. It is zero at every measurement.
 
     Args:
         gap: b − a, (time, *space).
-        in_time: the diagonal of Dt, likewise.
+        in_time: the diagonal of Dt, which broadcasts to that.
         in_space: the diagonal of Ds, likewise.
+        active: the points that take part, (time, *space). Each must have some variance.
         correlation: R. It needs only a `multiply`.
     """
-    chex.assert_equal_shape([gap, in_time, in_space])
-    total = in_time + in_space
-    active = total > 0
-    total = jnp.where(active, total, 1)
-    cosine, sine = (Diagonal(part / total).colour(active) for part in (in_time, in_space))
-    # Without the barrier, XLA works these out again at every step.
-    cosine, sine, active = jax.lax.optimization_barrier((cosine, sine, active))
+    chex.assert_equal_shape([gap, active])
+    # C and S are `scale` times these roots, which are small, so one array serves both.
+    of_time, of_space = (Diagonal(x).colour(jnp.ones_like(x)) for x in (in_time, in_space))
+    scale = jnp.where(active, jax.lax.rsqrt(jnp.where(active, in_time + in_space, 1)), 0)
+    # Without the barrier, XLA works it out again at every step.
+    scale = jax.lax.optimization_barrier(scale)
+    right_side = scale * gap
 
-    def between(weights: jax.Array, x: jax.Array) -> jax.Array:
-        return weights * correlation.multiply(weights * x).astype(x.dtype)
+    def correlated(root: jax.Array, x: jax.Array) -> jax.Array:
+        return root * correlation.multiply(root * scale * x).astype(x.dtype)
+
+    def multiply(x: jax.Array) -> jax.Array:
+        """As a loop, its two terms share their code and their scratch memory."""
+
+        def add(term: jax.Array, total: jax.Array) -> jax.Array:
+            return total + scale * correlated(jnp.where(term == 0, of_time, of_space), x)
+
+        return jax.lax.fori_loop(0, 2, add, jnp.zeros_like(x))
 
     def precondition(x: jax.Array) -> jax.Array:
-        return jnp.where(active, inverse.multiply(x).astype(x.dtype), 0)
+        return jnp.where(scale > 0, inverse.multiply(x).astype(x.dtype), 0)
 
-    system = System(
-        lambda x: between(cosine, x) + between(sine, x),
-        jnp.where(active, gap * jax.lax.rsqrt(total), 0),
-        lambda x: jnp.sqrt(total) * between(cosine, x),
-    )
+    def field(x: jax.Array) -> jax.Array:
+        change = correlated(of_time, x) - in_time * scale * right_side
+        return jnp.where((scale > 0) & (in_space > 0), change, 0)
+
     method = functools.partial(conjugate_directions, precondition=precondition)
     with jax.default_matmul_precision("highest"):
         inverse = rough_inverse(correlation)
-        return solve_system(system, method, TOLERANCE[gap.dtype.name], MAX_STEPS)
+        return solve_system(
+            System(multiply, right_side, field),
+            method,
+            TOLERANCE[gap.dtype.name],
+            MAX_STEPS,
+            restart=not isinstance(correlation, Separable),  # Its nugget keeps it well conditioned.
+        )
 
 
 def rough_inverse(correlation: Covariance) -> Covariance:
