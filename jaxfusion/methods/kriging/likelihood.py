@@ -14,6 +14,7 @@ import scipy.linalg
 from jaxfusion.kernels import Prior
 from jaxfusion.kernels.prior import NOISE_FLOOR
 from jaxfusion.methods.kriging import gram
+from jaxfusion.methods.kriging.hyperprior import Hyperprior
 from jaxfusion.methods.kriging.patches import Patch
 
 _BLUR = 1e-3
@@ -29,35 +30,37 @@ class Loss:
 
     Args:
         patches: the data.
-        variables: how many there are.
-        along_flow: (1 + axes,), a lag in which the flow stays with the same eddies.
-        smoothing: the weight of a penalty on the logarithm of the variogram at that lag.
+        hyperprior: a penalty to add.
 
     Attributes:
         lags: (1 + axes, count), those at which it reads the kernel.
         values: roughly how many independent values the patches hold.
     """
 
-    def __init__(
-        self, patches: Sequence[Patch], variables: int, along_flow: np.ndarray, smoothing: float
-    ) -> None:
+    def __init__(self, patches: Sequence[Patch], hyperprior: Hyperprior) -> None:
         # Shifted patches overlap, so their samples are far from independent.
         weights = np.sqrt([patch.samples for patch in patches])
         self.values = weights @ [len(patch.points) for patch in patches]
-        self._weights, self._patches, self._smoothing = weights / weights.sum(), patches, smoothing
+        self._weights, self._patches, self._hyperprior = (
+            weights / weights.sum(),
+            patches,
+            hyperprior,
+        )
         lags, self._entries = zip(
-            *(gram.lag_table(patch.points, patch.points, variables) for patch in patches),
+            *(
+                gram.lag_table(patch.points, patch.points, len(hyperprior.probed))
+                for patch in patches
+            ),
             strict=True,
         )
-        self.lags = np.hstack([np.outer(along_flow, [0, 1]), *lags])
-        self._edges = np.cumsum([2, *(own.shape[1] for own in lags)])[:-1]
+        self.lags = np.hstack([hyperprior.lags, *lags])
+        self._edges = np.cumsum([own.shape[1] for own in (hyperprior.lags, *lags)])[:-1]
 
     def __call__(self, prior: Prior) -> tuple[float, np.ndarray]:
         """Return the loss and its flattened gradient. The loss is infinite for no covariance."""
         along_flow, *tables = np.split(gram.values_at(prior, self.lags), self._edges, -1)
-        change = _BLUR + max(0.0, np.trace(along_flow[..., 0] - along_flow[..., 1]))
-        loss, unit = self._smoothing * np.log(change), np.eye(len(along_flow))
-        in_values = [np.multiply.outer(unit, [1, -1]) * self._smoothing / change]
+        loss, slopes = self._hyperprior(along_flow)
+        in_values = [slopes]
         noise = gram.noise_of(prior)
         in_noise = np.zeros(noise.shape)
         for patch, entries, table, weight in zip(

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.memory import trim_heap
@@ -40,6 +41,10 @@ class Kriging(Method):
             raise InputError(
                 f"expected a jaxfusion.kernels.Kernel, got {type(self.kernel).__name__}."
             )
+        with threadpool_limits(1, "blas"):  # Its matrices are too small to share out.
+            return self._learn(measured, setup)
+
+    def _learn(self, measured: Measurements, setup: Setup) -> KrigingModel:
         rig, period = setup.rig, setup.clocks.period
         timeline, tiling = timeline_of(setup, period), Tiling.of(rig)
         scalings = learn_scalings(measured, setup)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 import scipy.optimize
-from threadpoolctl import threadpool_limits
 
 from jaxfusion._support.errors import warn
 from jaxfusion._support.progress import tracked
@@ -15,13 +14,12 @@ from jaxfusion.kernels import GaussianSum, Kernel, Prior
 from jaxfusion.kernels.base import evaluated
 from jaxfusion.kernels.prior import NOISE_FLOOR
 from jaxfusion.methods.kriging import gram
+from jaxfusion.methods.kriging.hyperprior import Hyperprior
 from jaxfusion.methods.kriging.likelihood import Loss
 from jaxfusion.methods.kriging.patches import region_patches, wires_near
 from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _FIRST_STEPS, _LATER_STEPS = 150, 40
-_SMOOTHING = 0.002
-"""With no probes, many kernels fit the snapshots alike. This favours the smoothest in time."""
 _FEW_VALUES = 100
 _TOLERANCE = 2e-3
 """The norm of the loss's gradient at which learning stops."""
@@ -53,8 +51,9 @@ def learn_priors(
             f"the snapshots hold only some {values:.0f} independent values, which is little to "
             "learn a covariance from. The error bar may be too small: record longer if you can."
         )
-    unprobed = np.array([not len(wires_near(sensors, region)) for region in regions])
-    order = list(_outwards(regions, unprobed))
+    nearby = [sensors.wire_variable[wires_near(sensors, region)] for region in regions]
+    probed = np.array([np.isin(np.arange(variables), own) for own in nearby])
+    order = list(_outwards(regions, ~probed.any(1)))
     first = order[0][0]
     if kernel is None:
         kernel = _first_kernel(training, regions[first], *motions[first], smooth_time)
@@ -65,16 +64,14 @@ def learn_priors(
 
     budgets = [_FIRST_STEPS * variables, *[_LATER_STEPS] * (len(regions) - 1)]
     progress = iter(tracked(range(sum(budgets)), sum(budgets), "learning"))
-    with threadpool_limits(1, "blas"):  # The matrices are too small to share out.
-        for (number, parent), budget in zip(order, budgets, strict=True):
-            drift, correlation = motions[number]
-            smoothing = _SMOOTHING if unprobed[number] and correlation else 0.0
-            patches = region_patches(training, regions[number], drift)
-            loss = Loss(patches, variables, np.append(1, drift) / 4, smoothing)
-            # A neighbour's drift, or a kernel's own, may fit better than the one that was found.
-            starts = dataclasses.replace(priors[parent], drift=drift), priors[parent]
-            start = min(map(_on_host, starts), key=lambda prior: loss(prior)[0])
-            priors[number] = _learn(start, loss, budget, itertools.islice(progress, budget))
+    for (number, parent), budget in zip(order, budgets, strict=True):
+        drift, correlation = motions[number]
+        patches = region_patches(training, regions[number], drift)
+        loss = Loss(patches, Hyperprior(drift, probed[number], bool(correlation)))
+        # A neighbour's drift, or a kernel's own, may fit better than the one that was found.
+        starts = dataclasses.replace(priors[parent], drift=drift), priors[parent]
+        start = min(map(_on_host, starts), key=lambda prior: loss(prior)[0])
+        priors[number] = _learn(start, loss, budget, itertools.islice(progress, budget))
     next(progress, None)
     return [priors[number] for number in range(len(regions))]
 

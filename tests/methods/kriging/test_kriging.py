@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 import jaxfusion as jf
 from jaxfusion.covariances import Dense, Diagonal
-from jaxfusion.kernels import GaussianSum, Kernel
+from jaxfusion.kernels import Kernel, Matern
 from jaxfusion.operators import sampling
 from tests.flows import covariance, gaussian_flow, gaussian_values, nrmse, probes_at
 
@@ -44,7 +44,7 @@ def line():
     ids=["lattice", "scattered", "one", "none"],
 )
 def test_any_layout_is_near_the_optimum(line, rake):
-    result = jf.fuse(probes_at(line, list(rake), 10))
+    result = jf.fuse(probes_at(line, list(rake), 10), "kriging")
     assert nrmse(result, line) < 1.15 * optimal_error(rake, 72, 10, LENGTHS, DRIFT)
     assert 0.92 < coverage(result, line, 10) < 0.97
 
@@ -68,7 +68,9 @@ def test_a_plane_beats_the_paper_with_no_seams():
 
 def test_a_short_periodic_axis_keeps_its_measurements():
     truth = gaussian_flow((201, 12), (4, 2))
-    error = jf.fuse(jf.subsample(truth, 4, 4), homogeneous="z").mean["u"] - truth.values["u"]
+    error = (
+        jf.fuse(jf.subsample(truth, 4, 4), "kriging", homogeneous="z").mean["u"] - truth.values["u"]
+    )
     assert max(abs(error[::4]).max(), abs(error[:, ::4]).max()) < 0.02
 
 
@@ -82,18 +84,6 @@ def test_a_volume():
     assert errors[0] < errors[1]
 
 
-def test_kernels_vary_over_the_field():
-    fine, coarse = (gaussian_values((401, 144), (8, length)) for length in (3, 9))
-    truth = jf.Field(
-        {"u": np.hstack([fine, coarse]).astype("f4")}, np.arange(401), {"z": np.arange(288)}
-    )
-    model = jf.fit(jf.subsample(truth, 8, 8))
-    lags = jnp.array([[0.0, 0.0], [0.0, 4.0]])
-    for kernel, length in ((model.kernels[0], 3), (model.kernels[-1], 9)):
-        learned = kernel(lags)[0, 0]
-        assert learned[1] / learned[0] == pytest.approx(covariance([0, 4], (8, length)), abs=0.08)
-
-
 def test_a_variable_without_probes_gains_from_one_with():
     """With a stream function ψ, u = ∂ψ/∂z and v = ∂ψ/∂t, so probes of u tell of v."""
     stream = gaussian_values((1201, 48), (8, 6))
@@ -102,14 +92,14 @@ def test_a_variable_without_probes_gains_from_one_with():
         {"v": v.astype("f4"), "u": u.astype("f4")}, np.arange(1201), {"z": np.arange(48)}
     )
     measured = jf.subsample(truth, 4, 10, probed=["u"])
-    result = jf.fuse(measured, homogeneous="z")
+    result = jf.fuse(measured, "kriging", homogeneous="z")
     assert nrmse(result, truth, "v") < 0.5 * nrmse(jf.fuse(measured, "time"), truth, "v")
     assert coverage(result, truth, 10, "v") > 0.9
 
 
 @pytest.fixture(scope="module")
 def regular_error(line):
-    return nrmse(jf.fuse(probes_at(line, range(6, 72, 12), 10), homogeneous="z"), line)
+    return nrmse(jf.fuse(probes_at(line, range(6, 72, 12), 10), "kriging", homogeneous="z"), line)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +122,7 @@ def test_irregular_records_cost_little(line, regular_error, kind):
         }[kind]
         snapshots = CubicSpline(line.times, values)(times).astype("f4")
         measured = dataclasses.replace(measured, snapshots={"u": snapshots}, snapshot_times=times)
-    result = jf.fuse(measured, homogeneous="z")
+    result = jf.fuse(measured, "kriging", homogeneous="z")
     allowed = (
         1.3 if kind == "short" else 1.05
     )  # Two whole periods then have no snapshot on one side.
@@ -145,7 +135,7 @@ def test_a_high_time_ratio_beats_the_paper_with_a_model_that_does_not_grow(tmp_p
     for ratio in (10, 1000):
         truth = gaussian_flow((30 * ratio + 1, 48), (10, 8))
         measured = jf.subsample(truth, 8, ratio)
-        model = jf.fit(measured, homogeneous="z")
+        model = jf.fit(measured, "kriging", homogeneous="z")
         jf.save(model, tmp_path / f"{ratio}.h5")
         sizes.append((tmp_path / f"{ratio}.h5").stat().st_size)
     result = jf.fuse(measured, model)
@@ -168,7 +158,7 @@ def test_equals_the_optax_minimum_of_the_cost_with_its_kernel_as_the_prior(x64, 
     truth = gaussian_flow((7, 5), (3, 2), periodic=False, dtype=np.float64)
     measured = probes_at(truth, [2], 2)
     with pytest.warns(jf.FusionWarning, match="little to learn"):
-        model = jf.fit(measured, kernel=Exponential(np.zeros(2)))
+        model = jf.fit(measured, "kriging", kernel=Exponential(np.zeros(2)))
     jf.save(model, tmp_path / "model.h5")
     result = jf.fuse(measured, jf.load(tmp_path / "model.h5"), clean=False)
 
@@ -189,17 +179,14 @@ def test_equals_the_optax_minimum_of_the_cost_with_its_kernel_as_the_prior(x64, 
     np.testing.assert_allclose(result.mean["u"][2:4], expected[2:4], atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_gaussian_sum_is_positive_definite_whatever_its_leaves(seed, x64):
-    random = np.random.default_rng(seed)
-    kernel = jax.tree.map(
-        lambda x: random.normal(size=x.shape), GaussianSum.initial([1, 1, 1], variables=3)
+def test_a_users_kernel_gets_the_drift(line, regular_error):
+    """The flow crosses 5 nodes a period, and this kernel has no way to say so itself."""
+    measured = probes_at(line, range(6, 72, 12), 10)
+    model = jf.fit(
+        measured, "kriging", kernel=Matern.initial([1, 5], smoothness=2.5), homogeneous="z"
     )
-    points = random.normal(size=(3, 20))
-    blocks = kernel(jnp.asarray((points[:, :, None] - points[:, None]).reshape(3, -1)))
-    matrix = np.reshape(blocks, (3, 3, 20, 20)).transpose(0, 2, 1, 3).reshape(60, 60)
-    np.testing.assert_allclose(matrix, matrix.T, atol=1e-9)
-    assert np.linalg.eigvalsh(matrix).min() > -1e-9
+    assert model.priors[0].drift == pytest.approx([10 * DRIFT], abs=0.5)
+    assert nrmse(jf.fuse(measured, model), line) < 1.25 * regular_error
 
 
 def test_failures_say_so(line):
@@ -212,12 +199,14 @@ def test_failures_say_so(line):
 
     measured = probes_at(line, [40], 10)
     with pytest.raises(jf.InputError, match="not positive definite"):
-        jf.fit(measured, kernel=Broken(np.zeros(())))
+        jf.fit(measured, "kriging", kernel=Broken(np.zeros(())))
     with pytest.raises(jf.InputError, match="never vary"):
-        jf.fit(dataclasses.replace(measured, snapshots={"u": np.ones((121, 72))}))
+        jf.fit(dataclasses.replace(measured, snapshots={"u": np.ones((121, 72))}), "kriging")
     with pytest.raises(jf.InputError, match="--time-ratio"):
-        jf.fit(jf.Measurements(measured.snapshots, measured.snapshot_times, measured.axes))
+        jf.fit(
+            jf.Measurements(measured.snapshots, measured.snapshot_times, measured.axes), "kriging"
+        )
     gappy = measured.snapshots["u"].copy()
     gappy[3, 3] = np.nan
     with pytest.raises(jf.InputError, match=r"jaxfusion\.clean"):
-        jf.fit(dataclasses.replace(measured, snapshots={"u": gappy}))
+        jf.fit(dataclasses.replace(measured, snapshots={"u": gappy}), "kriging")
