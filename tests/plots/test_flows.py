@@ -143,13 +143,13 @@ def test_a_gif_is_exact_and_streams(tmp_path):
     palette = rng.integers(256, size=(200, 3), dtype=np.uint8)
     movie = palette[rng.integers(200, size=(200, 100, 120))]
     peaks = []
-    for count in (200, 5):
+    for count in (1, 200, 5):  # The first run loads Pillow's modules.
         tracemalloc.start()
         encoder_for("a.gif")(iter(movie[:count]), tmp_path / "a.gif", 20)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     np.testing.assert_array_equal(frames(tmp_path / "a.gif"), movie[:5])
-    assert peaks[0] - peaks[1] < movie.nbytes / 6
+    assert peaks[1] - peaks[2] < movie.nbytes / 6
 
 
 def test_an_mp4_without_ffmpeg_is_refused(tmp_path, monkeypatch):
