@@ -2,15 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from jaxfusion._support.errors import InputError
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.blocks import BLOCK_BYTES, LazyRecord, Record, with_halo
-from jaxfusion.data.geometry import Clocks, Rig, bracket
-from jaxfusion.data.measurements import Measurements, probe_label
-from jaxfusion.methods.contract import Data
+from jaxfusion.data.geometry import FEWEST_SNAPSHOTS, Clocks, Rig, bracket, sampled
+from jaxfusion.data.measurements import Measurements, probe_label, signal_label
+from jaxfusion.methods.contract import Data, Setup
 from jaxfusion.operators.delays import DelayEmbedding, embedding
 
 
@@ -34,11 +35,13 @@ def channel_count(rig: Rig, kind: str) -> int:
 
 
 def planned(
-    rig: Rig, kind: str, times: Clocks, wanted: np.ndarray, average: float = 0.0
+    setup: Setup, kind: str, times: Clocks, wanted: np.ndarray, average: float = 0.0
 ) -> DelayEmbedding:
     """The operator that reads a window's sensors at the times `wanted`, (instant, delay)."""
     ticks = getattr(times, kind)
-    shape = len(ticks), channel_count(rig, kind)
+    if not len(ticks):
+        raise InputError(f"{setup.method!r} was fitted with {kind}. Give their times too.")
+    shape = len(ticks), channel_count(setup.rig, kind)
     return embedding(shape, ticks, wanted, average, typical_step(ticks))
 
 
@@ -50,6 +53,17 @@ class Sensors:
     rig: Rig
     kind: str
     times: np.ndarray
+
+    @classmethod
+    def of(cls, measured: Measurements, setup: Setup) -> list[Self]:
+        """The probes and then the signals, as far as there are any."""
+        rig, clocks = setup.rig, setup.clocks.regularised
+        if not kinds(rig):
+            raise InputError(
+                f"{setup.method!r} needs probes or signals, and there are none. "
+                "Use the method 'kriging'."
+            )
+        return [cls(measured, rig, kind, getattr(clocks, kind)) for kind in kinds(rig)]
 
     @functools.cached_property
     def record(self) -> Record:
@@ -69,7 +83,9 @@ class Sensors:
             wires = [(name, probe) for name, own in self.rig.columns.items() for probe in own]
             return [f"{name} of {probe_label(self.measured, probe)}" for name, probe in wires]
         counts = sorted(self.rig.signals.items())
-        return [f"channel {n} of the signal {name}" for name, count in counts for n in range(count)]
+        return [
+            signal_label(self.measured, name, n) for name, count in counts for n in range(count)
+        ]
 
     def around(
         self, instants: np.ndarray, delays: np.ndarray, average: float = 0.0
@@ -87,3 +103,9 @@ class Sensors:
             shape = run.stop - run.start, channels
             groups.append((run, embedding(shape, self.times[run], wanted, average, self.tick)))
         return groups
+
+
+def accompanied(times: np.ndarray, sensors: list[Sensors]) -> np.ndarray:
+    """The snapshots to train on: those that were taken while some sensors ran, if enough were."""
+    used = np.flatnonzero(np.any([sampled(some.times, times) for some in sensors], 0))
+    return used if len(used) >= FEWEST_SNAPSHOTS else np.arange(len(times))

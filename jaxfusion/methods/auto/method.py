@@ -79,7 +79,7 @@ class Auto(Method):
         held, variances = HeldOut(left_out.indices, truth, *left_out[1:]), _variances(truth, setup)
         prospects = Prospects.of(filled, setup, list(sensors.values()))
         usual = {name: np.sqrt(np.square(std).mean(0)) for name, std in held.std.items()}
-        useless = min(regression.errors) > USELESS
+        useless = min(regression.left_out_errors) > USELESS
 
         model, error = AutoModel(setup, None, regression, {}, None), held.nrmse(variances)
         # Sensors that oscillate and tell nothing leave no way to check kriging between snapshots.

@@ -12,6 +12,7 @@ from jaxfusion.data.geometry import Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Method, Model
 from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
+from jaxfusion.methods.lse.delayed import DelayedLSEModel, fit_delayed
 from jaxfusion.methods.lse.ridge import Ridge, fit_ridge
 from jaxfusion.methods.lse.samples import (
     flat_snapshots,
@@ -32,17 +33,25 @@ class LSE(Method):
         penalty: λ, or the values that ten-fold cross-validation chooses from. The default
             values span nine decades, in proportion to the probes' variance.
         swapped: whether to swap the roles of snapshots and probes.
+        delays: times, relative to an instant, at which to read all probes and signals. A positive
+            one reads the future. By default, only the probes are read, at the instant itself.
     """
 
     penalty: ArrayLike | None = None
     swapped: bool = False
+    delays: ArrayLike | None = None
 
     name = "lse"
 
-    def fit(self, measured: Measurements, setup: Setup) -> "LSEModel":
+    def fit(self, measured: Measurements, setup: Setup) -> "LSEModel | DelayedLSEModel":
         rig, clocks, penalties = setup.rig, setup.clocks.regularised, _as_penalties(self.penalty)
+        if self.delays is not None:
+            if self.swapped:
+                raise InputError("the swapped 'lse' takes no delays. Leave one of the two out.")
+            return fit_delayed(measured, setup, self.delays, penalties)
         if not rig.probed:
-            raise InputError("'lse' needs probes, and there are none. Use the method 'kriging'.")
+            advice = "With delays, it reads signals" if rig.signals else "Use the method 'kriging'"
+            raise InputError(f"'lse' needs probes, and there are none. {advice}.")
         if self.swapped:
             used, inputs = range(len(clocks.snapshots)), snapshots_at_wires(measured, rig)
             if penalties is None or len(penalties) > 1:

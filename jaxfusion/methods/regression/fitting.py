@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxfusion._support.errors import InputError, warn
+from jaxfusion._support.errors import warn
 from jaxfusion._support.progress import tracked
-from jaxfusion.data.geometry import FEWEST_SNAPSHOTS, sampled
+from jaxfusion.data.axes import typical_step
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Method
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.histories import Sensors, kinds
+from jaxfusion.methods.histories import Sensors, accompanied
 from jaxfusion.methods.regression import calibration
 from jaxfusion.methods.regression.delays import choose_history
 from jaxfusion.methods.regression.model import RegressionModel
@@ -41,7 +41,7 @@ class Regression(Method):
 
     def fit(self, measured: Measurements, setup: Setup) -> RegressionModel:
         model, _ = fit_regression(measured, setup)
-        if (least := min(model.errors)) > USELESS:
+        if (least := min(model.left_out_errors)) > USELESS:
             warn(
                 f"the sensors tell nothing of the field: the NRMSE to expect is {least:.2f}, and "
                 "the error bar shows it. Check that their clock and the snapshots' have the same "
@@ -74,10 +74,6 @@ def fit_regression(measured: Measurements, setup: Setup) -> tuple[RegressionMode
     Returns:
         The model, and its estimates of up to 300 left-out snapshots.
     """
-    if not kinds(setup.rig):
-        raise InputError(
-            "'regression' needs probes or signals, and there are none. Use the method 'kriging'."
-        )
     # The matrices are small, and more threads would spend their time waiting for each other.
     with threadpool_limits(1, "blas"):
         return _fit(measured, setup)
@@ -85,8 +81,9 @@ def fit_regression(measured: Measurements, setup: Setup) -> tuple[RegressionMode
 
 def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut]:
     rig, clocks = setup.rig, setup.clocks.regularised
-    sensors = [Sensors(measured, rig, kind, getattr(clocks, kind)) for kind in kinds(rig)]
-    snapshots, used = Snapshots.of(measured, setup), _usable(clocks.snapshots, sensors)
+    sensors, snapshots = Sensors.of(measured, setup), Snapshots.of(measured, setup)
+    used = accompanied(clocks.snapshots, sensors)
+    used = used[spread(len(used), MOST_SNAPSHOTS)]
     coefficients, modes = snapshots.decomposed(used)
     times = clocks.snapshots[used]
     # Every fifth snapshot is kept from the kernels, to tell how far they have overfitted.
@@ -112,7 +109,10 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
     )
     seen = calibration.measured_nodes(rig)
     totals = (flow * seen).sum(0)
-    errors = np.sqrt(optimism * (missed * seen).sum(0) / np.where(totals > 0, totals, 1))
+
+    def nrmse(squares: np.ndarray) -> tuple[float, ...]:
+        return tuple(np.sqrt((squares * seen).sum(0) / np.where(totals > 0, totals, 1)).tolist())
+
     flow, variance = (calibration.pooled(x, rig, setup.homogeneous) for x in (flow, variance))
     variance = optimism * variance + 1e-12
 
@@ -158,7 +158,8 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         influence_fade,
         residual,
         wires if wires and wires.taper.any() else None,
-        tuple(errors.tolist()),
+        nrmse(residual.usual_variance(doubt.mean(0), typical_step(clocks.snapshots))),
+        nrmse(optimism * missed),
     )
 
     def by_variable(values: np.ndarray) -> dict[str, np.ndarray]:
@@ -169,10 +170,3 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
 
     mean, std = snapshots.mean + snapshots.rms * expected, snapshots.rms * np.sqrt(doubt + noise)
     return model, LeftOut(used[shown], by_variable(mean), by_variable(std))
-
-
-def _usable(times: np.ndarray, sensors: list[Sensors]) -> np.ndarray:
-    """The snapshots to train on: those that were taken while some sensors ran, if enough were."""
-    used = np.flatnonzero(np.any([sampled(some.times, times) for some in sensors], 0))
-    used = used if len(used) >= FEWEST_SNAPSHOTS else np.arange(len(times))
-    return used[spread(len(used), MOST_SNAPSHOTS)]

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion._support.errors import InputError
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Window
 from jaxfusion.methods.base import Model
@@ -46,7 +45,8 @@ class RegressionModel(Model):
         influence_fade: how that falls off around it.
         residual: what the processes miss.
         wires: what the probes in the field tell of that, if there are any.
-        errors: the NRMSE (variable,) at left-out snapshots.
+        errors: the NRMSE (variable,) to expect, over the phases between two snapshots.
+        left_out_errors: that at left-out snapshots, which is what the sensors alone achieve.
         key: that of a realisation, or None for the posterior mean.
     """
 
@@ -60,11 +60,12 @@ class RegressionModel(Model):
     residual: Residual
     wires: Wires | None
     errors: tuple[float, ...] = static()
+    left_out_errors: tuple[float, ...] = static()
     key: jax.Array | None = None
 
     @property
     def expected_nrmse(self) -> dict[str, float]:
-        """The NRMSE of each variable far from any snapshot, by cross-validation."""
+        """The NRMSE of each variable over a record like that of the fit, by cross-validation."""
         return dict(zip(self.setup.rig.variables, self.errors, strict=True))
 
     @property
@@ -95,18 +96,15 @@ class RegressionModel(Model):
         return dataclasses.replace(self, key=key)
 
     def plan(self, window: Window) -> Plan:
-        times, rig = self.setup.times(window), self.setup.rig
-        for kind in self.delays:
-            if not len(getattr(times, kind)):
-                raise InputError(f"{self.method!r} was fitted with {kind}. Give their times too.")
+        times = self.setup.times(window)
         instants = np.r_[times.output, times.snapshots][:, None]
         embeddings = (
-            planned(rig, h.kind, times, instants + h.delays, h.step) for h in self.histories
+            planned(self.setup, h.kind, times, instants + h.delays, h.step) for h in self.histories
         )
         neighbours = Neighbours.of(times, self.residual.fade, self._horizon)
         return Plan(
             tuple(embeddings),
-            self.wires and planned(rig, "probes", times, times.output[:, None]),
+            self.wires and planned(self.setup, "probes", times, times.output[:, None]),
             neighbours,
             self.influence_fade.weights(np.asarray(neighbours.lags)),
             Knots.of(self.setup.clocks.output[window.output], self.residual.fade.time),

@@ -88,17 +88,15 @@ def train(
     for share in tracked(shares, len(shares), "learning the regression"):
         share = np.repeat(share, modes.shape[1] // len(share))
         local = modes[:, share > 0] * np.sqrt(share[share > 0])
-        metrics.append(
-            local @ local.T
-        )  # These add up to the identity, and so the parts to a whole.
+        # These add up to the identity, and so the parts to a whole.
+        metrics.append(local @ local.T)
         energies, axes = np.linalg.eigh(metrics[-1])
         targets = coefficients[taught] @ (axes * np.sqrt(np.maximum(energies, 0)))
         kernels.append(overall.learned(lessons, targets, 30).kernel(power))
         part = np.hstack([coefficients @ metrics[-1], markers])
         posterior = condition(kernels[-1], inputs, part, inducing, run)
-        means += np.stack([posterior.fitted, posterior.left_out, posterior.run_left_out])[
-            ..., :rank
-        ]
+        estimates = np.stack([posterior.fitted, posterior.left_out, posterior.run_left_out])
+        means += estimates[..., :rank]
         weights.append(posterior.weights)
         nearest.append(posterior.nearest)
 

@@ -122,10 +122,8 @@ class Residual:
         kept, lost = ((x @ self.shares)[..., None] for x in (factor * (1 - lost), lost))
         return kept * self.variance + lost * jnp.maximum(self.flow_variance, self.variance)
 
-    def posterior(
-        self, missed: jax.Array, variance: jax.Array, around: Neighbours
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Condition on the snapshots around each instant.
+    def posterior(self, missed: Any, variance: Any, around: Neighbours) -> tuple[Any, Any, Any]:
+        """Condition on the snapshots around each instant, in NumPy or JAX.
 
         Args:
             missed: the residual at the window's snapshots, (snapshot, node, variable).
@@ -135,7 +133,8 @@ class Residual:
         Returns:
             Its mean, its variance, and the variance of the snapshots' noise in that mean.
         """
-        scale, mean, left, noise = carrying_scale(self.variance), 0.0, 1.0, 0.0
+        xp, scale = missed.__array_namespace__(), carrying_scale(self.variance)
+        mean, left, noise = 0.0, 1.0, 0.0
         for side in range(2):
             rows, lags, weights, explained, _ = (x[:, side] for x in around)
             moved, inside = self.convection.carry(missed / scale, rows, lags)
@@ -143,7 +142,14 @@ class Residual:
             mean, noise = mean + weights * moved, noise + weights**2
             left = left - explained[:, None, None] * inside
         # The floor stands for rounding, and keeps a square root differentiable.
-        return scale * mean, variance * jnp.maximum(left, 1e-6), self.noise * noise
+        return scale * mean, variance * xp.maximum(left, 1e-6), self.noise * noise
+
+    def usual_variance(self, variance: np.ndarray, gap: float) -> np.ndarray:
+        """What a prior variance (node, variable) becomes, on average between two snapshots."""
+        times = Clocks(np.array([0.0, gap]), np.empty(0), gap * (np.arange(12) + 0.5) / 12)
+        around = Neighbours.of(times, self.fade, self.fade.horizon)
+        _, left, noise = self.posterior(np.zeros((2, *variance.shape)), variance, around)
+        return (left + noise).mean(0)
 
     def draw(self, key: jax.Array, knots: Knots) -> jax.Array:
         """A field (instant, node, variable) of unit variance that moves and fades as it does.

@@ -1,0 +1,139 @@
+"""The Gaussian processes' algebra, against scikit-learn and dense formulas."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.interpolate import CubicSpline
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, RationalQuadratic
+
+import jaxfusion as jf
+from jaxfusion.methods.regression.carrying import Convection, Fade
+from jaxfusion.methods.regression.history import Channels, History
+from jaxfusion.methods.regression.process import Kernel, Processes, condition
+from jaxfusion.methods.regression.relevance import Parameters, log_gradient
+from jaxfusion.operators import delay_embedding
+
+RANDOM = np.random.default_rng(0)
+INPUTS = RANDOM.normal(size=(40, 3))
+TARGETS = np.c_[np.sin(2 * INPUTS[:, 0]), INPUTS[:, 0] * INPUTS[:, 1]]
+KERNEL = Kernel(np.array([0.5, 0.2, 0.05]), np.array(0.3), np.array(0.02))
+
+
+def scikit_learn(kept, inputs):
+    kernel = ConstantKernel(1.0) + KERNEL.linear.item() * DotProduct(0.0)
+    kernel += RationalQuadratic(length_scale=0.5**0.5, alpha=1.0)
+    process = GaussianProcessRegressor(kernel, alpha=KERNEL.noise.item(), optimizer=None)
+    scale = np.sqrt(KERNEL.relevance)
+    with np.errstate(divide="ignore"):
+        return process.fit(INPUTS[kept] * scale, TARGETS[kept]).predict(inputs * scale)
+
+
+def test_the_posterior_mean_is_scikit_learns():
+    weights = condition(KERNEL, INPUTS, TARGETS, np.arange(40)).weights
+    processes = Processes(INPUTS, jax.tree.map(lambda x: x[None], KERNEL), weights[None])
+    new = np.random.default_rng(1).normal(size=(7, 3))
+    mean, nearest = jax.jit(Processes.__call__)(processes, new, np.ones((7, 1)), -np.ones((7, 1)))
+    np.testing.assert_allclose(mean, scikit_learn(slice(None), new), atol=1e-4)
+    squares = np.square(new[:, None] - INPUTS) @ KERNEL.relevance
+    np.testing.assert_allclose(nearest[:, 0], squares.min(1), atol=1e-5)
+
+
+def test_cross_validation_in_closed_form_is_that_of_fitting_again():
+    posterior = condition(KERNEL, INPUTS, TARGETS, np.arange(40), run=6)
+    for run in (np.r_[0], np.r_[17], np.r_[6:12], np.r_[36:40]):
+        found = posterior.left_out if len(run) == 1 else posterior.run_left_out
+        expected = scikit_learn(np.delete(np.arange(40), run), INPUTS[run])
+        np.testing.assert_allclose(found[run], expected, atol=1e-5)
+
+
+def test_inducing_snapshots_give_the_subset_of_regressors():
+    inducing = np.arange(0, 40, 2)
+    whole, _ = KERNEL(INPUTS, INPUTS)
+    cross = whole[:, inducing]
+    nystrom = cross @ np.linalg.solve(cross[inducing] + 0.1 * KERNEL.noise * np.eye(20), cross.T)
+    noisy = nystrom + (KERNEL.noise + np.diag(whole - nystrom).mean()) * np.eye(40)
+    posterior = condition(KERNEL, INPUTS, TARGETS, inducing)
+    expected = nystrom @ np.linalg.solve(noisy, TARGETS)
+    np.testing.assert_allclose(cross @ posterior.weights, expected, atol=1e-4)
+    without_first = nystrom[0, 1:] @ np.linalg.solve(noisy[1:, 1:], TARGETS[1:])
+    np.testing.assert_allclose(posterior.left_out[0], without_first, atol=1e-4)
+
+
+def test_the_gradient_is_that_of_the_marginal_likelihood(x64):
+    def loss(logs):
+        kernel = jax.tree.map(jnp.exp, logs)
+        covariance = kernel(jnp.asarray(INPUTS), INPUTS)[0] + kernel.noise * jnp.eye(40)
+        misfit = jnp.vdot(TARGETS, jnp.linalg.solve(covariance, TARGETS))
+        return jnp.log(misfit) + jnp.linalg.slogdet(covariance)[1] / 40
+
+    expected = jax.jit(jax.grad(loss))(jax.tree.map(np.log, KERNEL))
+    found = log_gradient(KERNEL, INPUTS, TARGETS)
+    for ours, theirs in zip(dataclasses.astuple(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_learning_finds_the_delay_and_the_channel_that_matter():
+    inputs = np.random.default_rng(2).normal(size=(150, 5, 3))
+    targets, rows = np.sin(inputs[:, 3, 1:2]), inputs.reshape(150, -1)
+    kernel = Parameters.initial([(5, 3)]).learned(rows, targets, 50).kernel(np.ones(15))
+    second, first = np.argsort(kernel.relevance)[-2:]
+    assert np.unravel_index(first, (5, 3)) == (3, 1)
+    assert kernel.relevance[first] > 10 * kernel.relevance[second]
+
+
+def test_what_a_history_lacks_is_the_gaussian_conditional():
+    random = np.random.default_rng(3)
+    factors, remainder = random.normal(size=(2, 3, 2)), random.uniform(0.1, 1, (3, 2))
+    history = History(Channels(np.zeros(2), np.ones(2), np.eye(2)), factors, remainder, "", 1.0, -1)
+    samples = random.normal(size=(5, 2))
+    samples[1, 0] = samples[3, 1] = np.nan
+    embed = delay_embedding((5, 2), np.arange(5.0), [2.0], history.delays)
+    mean, variance = jax.jit(History.__call__)(history, samples, embed)
+
+    values, flat = samples[1:4].ravel(), factors.reshape(2, -1)
+    lost, covariance = np.isnan(values), flat.T @ flat + np.diag(remainder.ravel())
+    gain = np.linalg.solve(covariance[~lost][:, ~lost], covariance[~lost][:, lost]).T
+    np.testing.assert_allclose(mean[0, lost], gain @ values[~lost], atol=1e-5)
+    np.testing.assert_allclose(mean[0, ~lost], values[~lost], atol=1e-5)
+    left = covariance[lost][:, lost] - gain @ covariance[~lost][:, lost]
+    np.testing.assert_allclose(variance[0, lost], np.diag(left), atol=1e-5)
+
+
+def test_the_weights_of_two_snapshots_solve_the_normal_equations():
+    fade, lags = Fade(2.0, 0.3), np.array([0.7, -2.3])
+    expected = np.linalg.solve(fade(lags[:, None] - lags), fade(lags))
+    np.testing.assert_allclose(fade.weights(lags[None])[0], expected)
+
+
+def test_convection_is_learned_from_a_pattern_and_carries_it():
+    axes = [jf.Axis("y", np.arange(20.0)), jf.Axis("z", np.arange(24.0), period=24.0)]
+    y, z = np.indices((20, 24)).reshape(2, -1, 1)
+    phases = np.random.default_rng(4).uniform(0, 7, (2, 16, 1, 1))
+
+    def pattern(t):
+        return np.sin((y - 0.4 * t) / 4 + phases[0]) + np.sin((z + t) * np.pi / 12 + phases[1])
+
+    convection = Convection.between(pattern(0), pattern(0.5), 0.5, axes)
+    np.testing.assert_allclose(convection.velocity.mean(1), [0.4, -1], rtol=0.05)
+    moved, inside = convection.carry(pattern(0), np.arange(16), np.full(16, 6.0))
+    assert abs(moved - pattern(6))[inside == 1].max() < 0.15
+    assert not inside[:, :24].any()
+
+
+@pytest.mark.parametrize("average", [0.0, 0.5])
+def test_the_embedding_reads_between_samples_and_nothing_in_a_pause(average):
+    times = 0.1 * np.r_[:60, 90:150]
+    values, instants, delays = np.sin(times)[:, None], np.array([2.03, 5.5, 11.777]), [-1.0, 2.0]
+    embed = delay_embedding(values.shape, times, instants, delays, average)
+    offsets = 0.1 * np.arange(-2, 3) if average else np.zeros(1)
+    expected = CubicSpline(times, values)(np.add.outer(instants, delays)[..., None] + offsets)
+    expected = expected.mean(2)
+    expected[1, 1] = 0
+    np.testing.assert_allclose(embed(values), expected, atol=1e-4)
+    np.testing.assert_allclose(embed.on_host(values), expected, atol=1e-4)
+    other = np.random.default_rng(5).normal(size=expected.shape).astype(np.float32)
+    assert np.vdot(embed.T(other), values) == pytest.approx(np.vdot(other, expected), abs=1e-3)
