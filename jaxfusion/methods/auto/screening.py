@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.aliasing import is_aliased
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.histories import Sensors
 
@@ -15,8 +16,6 @@ _SAMPLE_BYTES = 4 * 2**20
 _MOST_PAIRS = 48
 _FORGOTTEN = 0.3
 """Under this correlation, one snapshot has forgotten the last."""
-_SWING = 0.15
-"""An autocorrelation that falls this far below zero, or rises again by this much, oscillates."""
 _FEW_PROBES = 0.25
 
 
@@ -27,8 +26,7 @@ class Prospects:
     Attributes:
         memory: the correlation of successive snapshots, at the shift where it is highest.
         reach: the share of the nodes at which the flow is correlated with some probe's by a half.
-        aliased: whether the sensors oscillate at least once from one snapshot to the next. The
-            snapshots may then resemble each other, and not the flow between them.
+        aliased: whether the snapshots alias what the sensors see.
     """
 
     memory: float
@@ -42,12 +40,8 @@ class Prospects:
         room = _SAMPLE_BYTES // instant_bytes(measured.snapshots.values())
         firsts = np.linspace(0, total - 1, min(total, _MOST_PAIRS, max(8, room))).astype(int)
         alike, successive = _correlations(measured, setup, firsts)
-        times = setup.clocks.regularised.snapshots
-        return cls(
-            float(successive.max()),
-            _reach(setup, alike),
-            any(_oscillates(some, times, setup.clocks.period) for some in sensors),
-        )
+        aliased = is_aliased(sensors, setup.clocks.period)
+        return cls(float(successive.max()), _reach(setup, alike), aliased)
 
     @property
     def far_apart(self) -> bool:
@@ -96,23 +90,3 @@ def _reach(setup: Setup, correlation: np.ndarray) -> float:
     nodes = np.indices(rig.shape).reshape(len(rig.shape), -1).T
     probes = rig.nodes[np.concatenate(list(rig.columns.values()))]
     return float((KDTree(probes / lengths).query(nodes / lengths)[0] < 1).mean())
-
-
-def _oscillates(sensors: Sensors, times: np.ndarray, period: float) -> bool:
-    """Whether the channels oppose themselves within half a period, or recur within a whole one."""
-    starts = times[np.linspace(0, len(times) - 1, min(len(times), 512)).astype(int)]
-    groups = sensors.around(starts, period * np.linspace(0, 1, 33))
-    every = 1 + sensors.record.shape[1] // 64
-    values, weights = [], []
-    for run, read in groups:
-        samples = sensors.record[run][:, ::every]
-        values.append(read.on_host(np.nan_to_num(samples)))
-        weights.append(abs(read.on_host(np.isfinite(samples).astype("f4")) - 1) < 1e-4)
-    history = np.ma.array(np.vstack(values), mask=~np.vstack(weights))
-    history -= history.mean((0, 1))
-    products = (history * history[:, :1]).mean(0)
-    correlations = np.ma.filled(products / products[0], 0)
-    # The channels that oscillate most speak, so that dead ones and mere noise have no vote.
-    opposed = -np.quantile(correlations[:17], 0.25, axis=1).min()
-    recurring = np.quantile(correlations - np.minimum.accumulate(correlations), 0.75, axis=1).max()
-    return bool(max(opposed, recurring) > max(_SWING, 3 / np.sqrt(len(starts))))

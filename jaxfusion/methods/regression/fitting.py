@@ -10,6 +10,7 @@ from jaxfusion._support.errors import warn
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.aliasing import is_aliased
 from jaxfusion.methods.base import Method
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.histories import Sensors, accompanied
@@ -17,7 +18,7 @@ from jaxfusion.methods.regression import calibration
 from jaxfusion.methods.regression.delays import choose_history
 from jaxfusion.methods.regression.model import RegressionModel
 from jaxfusion.methods.regression.modes import Snapshots, affordable, spread
-from jaxfusion.methods.regression.motion import learn_motion
+from jaxfusion.methods.regression.motion import from_neighbours, learn_motion
 from jaxfusion.methods.regression.regions import region_shares, train
 from jaxfusion.methods.regression.residual import Residual, carrying_scale
 from jaxfusion.methods.regression.wires import Wires
@@ -100,7 +101,8 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
 
     shapes = [(len(history.delays), history.channels.mixing.shape[1]) for history in histories]
     shares = region_shares(rig.shape, setup.homogeneous, len(used))
-    trained = train(read(times), shapes, coefficients, modes, shares, taught)
+    aliased = is_aliased(sensors, clocks.period)
+    trained = train(read(times), shapes, coefficients, modes, shares, taught, aliased)
 
     novelty = calibration.learn_novelty(trained)
     optimism = calibration.optimism(trained, novelty, taught)
@@ -117,14 +119,29 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
     variance = optimism * variance + 1e-12
 
     shown = spread(len(used), affordable(300, snapshots.mean.size, 32))
-    fields = snapshots.rows(used[shown]).reshape(-1, *variance.shape)
-    residuals = fields - (trained.left_out[shown] @ modes).reshape(fields.shape)
+
+    def with_residuals(which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = snapshots.rows(used[which]).reshape(-1, *variance.shape)
+        return rows, rows - (trained.left_out[which] @ modes).reshape(rows.shape)
+
+    fields, residuals = with_residuals(shown)
     noise = np.minimum(calibration.white_noise(residuals, rig), variance)
     variance = np.maximum(variance - noise, 0.25 * variance)
     step = min(max(s.tick, h.step / 2) for h, s in zip(histories, sensors, strict=True))
     convection, fade, influence_fade = learn_motion(
         trained, read, times, coefficients, modes, carrying_scale(variance), rig.axes, step
     )
+    foreseen = np.zeros_like(residuals)
+    if not aliased:
+        scale, beside = carrying_scale(variance), []
+        for other in (np.maximum(shown - 1, 0), np.minimum(shown + 1, len(used) - 1)):
+            lags = (times[shown] - times[other]).astype(np.float32)
+            moved, inside = convection.carry(
+                with_residuals(other)[1] / scale, np.arange(len(shown)), lags
+            )
+            beside.append(moved * inside * (abs(abs(lags) / clocks.period - 1) < 0.5)[:, None, None])
+        foreseen, fade = from_neighbours(residuals / scale, beside, clocks.period, fade)
+        foreseen = (scale * foreseen).astype(np.float32)
     alone, in_runs = (
         np.square(coefficients - x).sum() for x in (trained.left_out, trained.run_left_out)
     )
@@ -140,8 +157,9 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         fade,
         *calibration.patterns(residuals, rig.shape),
     )
-    wires, expected = None, fields - np.float32(np.sqrt(optimism)) * residuals
+    wires, expected = None, fields - np.float32(np.sqrt(optimism)) * (residuals - foreseen)
     doubt = (novelty(trained.nearest[shown]) @ shares)[..., None] * variance
+    doubt *= np.square(residuals - foreseen).sum() / (np.square(residuals).sum() + 1e-30)
     if rig.probed:
         channels = histories[0].channels
         now = [x[:, 0] for x in channels.read(sensors[0], times[shown], np.zeros(1), 0.0)]

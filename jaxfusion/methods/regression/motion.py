@@ -54,8 +54,7 @@ def learn_motion(
         )
     echo = np.mean(echoes, 0)
     estimates = estimates.reshape(*instants.shape, -1)
-    influence = estimates[0] - trained.left_out[watched]
-    estimates -= (echo / np.maximum(echo[0], 1e-6))[..., None] * influence
+    estimates -= (echo / np.maximum(echo[0], 1e-6))[..., None] * trained.own
     influence_fade = Fade.through(lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6))
 
     pairs = slice(affordable(len(watched), scale.size, 4))
@@ -73,6 +72,32 @@ def learn_motion(
         norm = np.linalg.norm(moved) * np.linalg.norm(there)
         correlations.append(np.vdot(moved, there) / (norm + 1e-30))
     return convection, Fade.through(lags, np.minimum.accumulate(correlations)), influence_fade
+
+
+def from_neighbours(
+    residuals: np.ndarray, beside: list[np.ndarray], period: float, fade: Fade
+) -> tuple[np.ndarray, Fade]:
+    """Learn from snapshots that are close enough for their residuals to be correlated.
+
+    Args:
+        residuals: those of some snapshots, (snapshot, node, variable).
+        beside: those of the snapshots before and after, carried to the same instants.
+        period: the time between snapshots.
+        fade: what the regression's own estimate suggests.
+
+    Returns:
+        The part of `residuals` that the neighbours predict, and a fade that is no shorter than
+        they show.
+    """
+
+    def correlation(first: np.ndarray, second: np.ndarray) -> float:
+        return np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-30)
+
+    lags, both = period * np.array([1, 2]), beside[0] + beside[1]
+    seen = np.array([np.mean([correlation(residuals, x) for x in beside]), correlation(*beside)])
+    if seen[0] > fade(lags)[0] + 0.1:
+        fade = Fade.through(lags, seen)
+    return max(0.0, np.vdot(residuals, both) / (np.vdot(both, both) + 1e-30)) * both, fade
 
 
 def _recoloured(estimates: np.ndarray, flow: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -91,7 +91,7 @@ class Posterior:
         weights: (inducing snapshot, target). The mean is the kernel times these.
         fitted: the mean at each training snapshot, (snapshot, target).
         left_out: the mean at each, had it not been seen.
-        run_left_out: the mean at each, had the run that holds it not been seen.
+        run_left_out: the mean at each, had the run around it not been seen.
         nearest: the squared distance from each to the nearest that is not it or next to it.
     """
 
@@ -115,17 +115,16 @@ def condition(
         inputs: (snapshot, input), in the order of time.
         targets: (snapshot, target).
         inducing: the snapshots that the posterior keeps. With all of them it is exact.
-        run: how many successive snapshots `run_left_out` leaves out together.
+        run: how many successive snapshots `run_left_out` leaves out, with its own in the middle.
     """
     count = len(inputs)
     covariance, squares = kernel(inputs, inputs[inducing])
     squares[abs(np.arange(count)[:, None] - inducing) <= 1] = np.inf
-    runs = [slice(start, start + run) for start in range(0, count, run)]
     if len(inducing) == count:
         inverse = inverted(covariance, float(kernel.noise))
         weights = inverse @ targets
         residuals = kernel.noise * weights
-        blocks = [kernel.noise * inverse[part, part] for part in runs]
+        bands = [kernel.noise * inverse.diagonal(lag) for lag in range(run)]
     else:
         lower = cholesky(covariance[inducing], 0.1 * float(kernel.noise))
         features = _solve(lower, covariance.T.astype(np.float64))
@@ -137,14 +136,28 @@ def condition(
         projected = root @ targets
         residuals = targets - root.T @ projected
         weights = _solve(lower, _solve(inner, projected, "T"), "T")
-        blocks = [np.eye(len(targets[part])) - root[:, part].T @ root[:, part] for part in runs]
-    alone = residuals / np.concatenate([block.diagonal() for block in blocks])[:, None]
-    together = alone
-    if run > 1:
-        solved = (np.linalg.inv(b) @ residuals[part] for b, part in zip(blocks, runs, strict=True))
-        together = np.concatenate(list(solved))
+        bands = [
+            (lag == 0) - np.einsum("ms,ms->s", root[:, : count - lag], root[:, lag:])
+            for lag in range(run)
+        ]
+    alone = residuals / bands[0][:, None]
+    together = _without_runs(bands, residuals) if run > 1 else alone
     means = (targets - errors for errors in (residuals, alone, together))
     return Posterior(*(x.astype(np.float32) for x in (weights, *means, squares.min(1))))
+
+
+def _without_runs(bands: list[np.ndarray], residuals: np.ndarray) -> np.ndarray:
+    """Each snapshot's residual with the run around it left out, from the diagonals of I − H."""
+    count, places = len(residuals), np.arange(len(bands))
+    starts = np.clip(np.arange(count) - len(bands) // 2, 0, count - len(bands))
+    table = np.stack([np.pad(band, (0, count - len(band))) for band in bands])
+    firsts = starts[:, None, None] + np.minimum.outer(places, places)
+    blocks = table[abs(places[:, None] - places), firsts]
+    rows = np.linalg.inv(blocks)[np.arange(count), np.arange(count) - starts]
+    together = np.zeros_like(residuals)
+    for place in places:
+        together += rows[:, place, None] * residuals[starts + place]
+    return together
 
 
 def cholesky(covariance: np.ndarray, noise: float) -> np.ndarray:

@@ -23,10 +23,12 @@ class Trained:
         processes: the posterior.
         influence: what each of its snapshots adds at its own instant, (inducing snapshot, mode).
         left_out: the coefficients (snapshot, mode) at each snapshot, had it not been seen.
-        run_left_out: likewise, had the snapshots around it not been seen either.
+            Aliased snapshots are left out together with those around them.
+        run_left_out: likewise, had the snapshots around it not been seen in any case.
         nearest: the squared distance (snapshot, region) to the nearest other history.
         errors: the squared error (snapshot, region) of `left_out`.
         watched: a few of the snapshots.
+        own: what each of those adds at its own instant, (watched, mode).
         echoes: weights (region, inducing snapshot, watched) that give the share of each of those
             in the posterior mean.
     """
@@ -38,6 +40,7 @@ class Trained:
     nearest: np.ndarray
     errors: np.ndarray
     watched: np.ndarray
+    own: np.ndarray
     echoes: np.ndarray
 
 
@@ -65,6 +68,7 @@ def train(
     modes: np.ndarray,
     shares: np.ndarray,
     taught: np.ndarray,
+    aliased: bool,
 ) -> Trained:
     """Learn a kernel for the whole field, refine it for each region, and condition on all.
 
@@ -75,12 +79,13 @@ def train(
         modes: (mode, node × variable).
         shares: (region, node).
         taught: the snapshots that the kernels may be learned on.
+        aliased: whether they may resemble each other, and not the flow between them.
     """
     count, rank = coefficients.shape
     inducing, lessons = spread(count, MOST_INDUCING), inputs[taught]
     watched = inducing[spread(len(inducing), _MOST_WATCHED)]
     markers = (np.arange(count)[:, None] == watched).astype(np.float32)
-    power, run = np.square(lessons).mean(0), int(np.clip(count // 24, 1, 16))
+    power, run = np.square(lessons).mean(0), 1 + 2 * min(count // 24, 8)
     overall = Parameters.initial(shapes).learned(lessons, coefficients[taught], 50)
 
     kernels, weights, nearest, metrics = [], [], [], []
@@ -101,19 +106,22 @@ def train(
         nearest.append(posterior.nearest)
 
     # The kernels suit the leading modes, so those that they predict less well are damped. With few
-    # snapshots for each mode, the weak modes are peculiar to them, and a new one would suffer.
-    slopes = (means[1] * coefficients).sum(0) / (np.square(means[1]).sum(0) + 1e-30)
-    damping = np.clip(slopes, 0, 1) if count >= 3 * rank else 1
-    fitted, left_out, run_left_out = means * damping
+    # snapshots for each mode, the weak modes are peculiar to them, so all are damped alike.
+    tested = means[2 if aliased else 1]
+    axis = 0 if count >= 3 * rank else None
+    slopes = (tested * coefficients).sum(axis) / (np.square(tested).sum(axis) + 1e-30)
+    damping = np.clip(slopes, 0, 1)
+    (fitted, alone, run_left_out), left_out = means * damping, tested * damping
     missed, stacked = coefficients - left_out, np.stack(weights)
     stacked_kernels = jax.tree.map(lambda *leaves: np.stack(leaves), *kernels)
     return Trained(
         Processes(inputs[inducing], stacked_kernels, stacked[..., :rank] * damping),
-        (fitted - left_out)[inducing],
+        (fitted - alone)[inducing],
         left_out,
         run_left_out,
         np.stack(nearest, 1),
         np.stack([((missed @ metric) * missed).sum(1) for metric in metrics], 1),
         watched,
+        (fitted - alone)[watched],
         stacked[..., rank:],
     )

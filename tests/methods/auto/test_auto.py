@@ -41,7 +41,7 @@ def shedding():
     """The flow turns once from one snapshot to the next, so that they all look alike."""
     amplitudes, values = waves(2401, 30, 2 * np.pi / 20)
     random = np.random.default_rng(1)
-    values += 0.3 * gaussian_filter1d(random.normal(size=values.shape), 1)
+    values += 0.4 * (gaussian_flow(values.shape, (4, 3), periodic=False).values["u"] - 3)
     return tapped(values, amplitudes + 0.1 * random.normal(size=amplitudes.shape), 21)
 
 
