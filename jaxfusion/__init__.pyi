@@ -43,6 +43,8 @@ from .metrics import score as score
 from .pipeline import fit as fit
 from .pipeline import fuse as fuse
 from .pipeline import fuse_to_file as fuse_to_file
+from .planning import Plan as Plan
+from .planning import plan as plan
 from .solvers import Solution as Solution
 from .solvers import closed_form as closed_form
 from .solvers import conjugate_gradients as conjugate_gradients

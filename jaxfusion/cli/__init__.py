@@ -23,6 +23,7 @@ _COMMANDS = {
     "fuse": "fuse",
     "score": "score",
     "validate": "validate",
+    "plan": "plan",
     "plot": "plot",
     "export": "export",
     "info": "info",

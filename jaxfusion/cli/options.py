@@ -103,7 +103,7 @@ def add_region(parser: argparse.ArgumentParser) -> None:
         "--region",
         action="append",
         default=[],
-        type=_bounds,
+        type=bounds,
         metavar="AXIS=LOW:HIGH",
         help="score only this range of an axis; may be repeated",
     )
@@ -118,11 +118,11 @@ def region_of(options: argparse.Namespace) -> dict[str, tuple[float, float]]:
     return region
 
 
-def _bounds(text: str) -> tuple[str, tuple[float, float]]:
-    axis, _, bounds = text.rpartition("=")
+def bounds(text: str) -> tuple[str, tuple[float, float]]:
+    axis, _, limits = text.rpartition("=")
     if not axis:
         raise argparse.ArgumentTypeError(f"expected AXIS=LOW:HIGH, got {text!r}")
-    return axis, interval(bounds)
+    return axis, interval(limits)
 
 
 def whole_number(text: str) -> int:

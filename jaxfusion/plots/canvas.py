@@ -32,15 +32,19 @@ def new_figure(width: float, height: float) -> "Figure":
     return Figure((width, height), dpi=130, layout="constrained")
 
 
-def save_figure(figure: "Figure", path: PathLike, overwrite: bool) -> None:
+def picture_kind(path: PathLike) -> str:
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff", "webp"):
         raise InputError(
             f"{path}: unknown kind of picture. End the name in .png, .pdf or .svg, or for a movie "
             "in .gif or .mp4."
         )
+    return kind
+
+
+def save_figure(figure: "Figure", path: PathLike, overwrite: bool) -> None:
     with whole_file(path, overwrite) as growing:
-        figure.savefig(growing, format=kind, bbox_inches="tight")
+        figure.savefig(growing, format=picture_kind(path), bbox_inches="tight")
 
 
 def label(name: str, units: str | None = None, width: int = _LINE) -> str:

@@ -1,0 +1,140 @@
+"""From what a user asks to a rake, and a table of the errors to expect."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from jaxfusion._support.errors import InputError, naming, warn
+from jaxfusion._support.progress import tracked
+from jaxfusion.data.axes import axis_numbers
+from jaxfusion.data.fields import Field
+from jaxfusion.data.measurements import Measurements, check_is_measurements
+from jaxfusion.data.units import factor
+from jaxfusion.metrics.error import Region, region_masks
+from jaxfusion.pipeline.request import Cleaned
+from jaxfusion.planning.forecast import Forecast
+from jaxfusion.planning.placing import Placer
+from jaxfusion.planning.rakes import Positions, Rake
+from jaxfusion.planning.result import Plan
+from jaxfusion.planning.room import Room
+from jaxfusion.planning.survey import Survey
+
+_RATES = np.array([0.5, 1, 2, 4])
+"""The table's snapshot rates, over the plan's."""
+
+
+def plan(
+    measured: Measurements,
+    probes: int = 0,
+    *,
+    positions: Positions | None = None,
+    snapshot_rate: float | None = None,
+    region: Region | Sequence[Region] | None = None,
+    spacing: float = 0.0,
+    probed: str | Iterable[str] | None = None,
+    target: Region | Sequence[Region] | None = None,
+    homogeneous: str | Iterable[str] = (),
+    clean: bool = True,
+) -> Plan:
+    """Place probes, or rate a rake, and foretell kriging's error with them.
+
+    Args:
+        measured: snapshots alone, or a pilot run. Its probes show how the flow changes in time,
+            and are no part of the plan unless they are given as `positions`.
+        probes: how many to place.
+        positions: probes that are fixed, as coordinates (probe,) by axis name or as a rake's file.
+        snapshot_rate: that of the rig, in Hz. The default is that of `measured`.
+        region: where new probes may stand, as the lowest and highest coordinate by axis name, or
+            a list of such boxes. If none is to be placed, it stands for `target`.
+        spacing: the least distance from a new probe to any other, in the units of the axes.
+        probed: the variables that a probe measures, unless a rake's file says. The default is
+            those that the pilot run probes, or else all.
+        target: likewise, where the error counts. The default is the whole field.
+        homogeneous: the axes along which the flow's statistics do not vary.
+        clean: whether to mend faults of the sensors first.
+
+    Returns:
+        The rake, its error, and the errors with other numbers of probes and other rates.
+    """
+    check_is_measurements(measured)
+    _check_numbers(probes, positions, snapshot_rate, spacing)
+    if not probes and target is None:
+        region, target = None, region
+    with naming(measured.source):
+        pooled = axis_numbers(measured.axes, homogeneous)
+        allowed, scored = _mask(measured, region), _mask(measured, target)
+        measures = _measures(measured, probed)
+    fixed = Rake.of(positions, measured, measures)
+    measured = Cleaned.of(measured).announce() if clean else measured
+    with naming(measured.source):
+        survey = Survey.of(measured, pooled)
+        room = Room(measured.axes, allowed & survey.seen, spacing).beside(fixed.places)
+        room.check_holds(probes)
+        forecast = Forecast.learn(measured, pooled, survey, scored)
+
+    seconds = factor(measured.units.get("t", "").partition(" since ")[0], "s") or 1.0
+    own_rate = 1 / (forecast.model.period * seconds)
+    rate = float(snapshot_rate or own_rate)
+    place = Placer(survey, room, fixed, measures, forecast.shares, forecast.unknown(own_rate / rate))
+    rake = place(probes)
+    rakes = {0: fixed[:0], len(fixed): fixed, len(rake): rake}
+    if forecast.periods_told[0] < np.inf:
+        more = min(2 * len(rake) - len(fixed), room.capacity)
+        for count in ((len(rake) + 1) // 2 - len(fixed), more):
+            if count > 0 and len(fixed) + count not in rakes:
+                rakes[len(fixed) + count] = place(count, polish=False)
+
+    counts = sorted(rakes)
+    rigs = [(rakes[count], own_rate / rate / ratio) for count in counts for ratio in _RATES]
+    errors = np.array([forecast.nrmse(*rig) for rig in tracked(rigs, len(rigs), "foretelling")])
+    errors = errors.T.reshape(len(survey.names), len(counts), len(_RATES))
+    table = {name: errors[survey.names.index(name)] for name in measured.snapshots}
+    own = {name: x[counts.index(len(rake)), _RATES == 1].item() for name, x in table.items()}
+    if np.isnan([*own.values()]).all():
+        warn(f"the measurements can't tell the error to expect: {forecast.doubt}")
+    rms = np.where(survey.seen, np.sqrt(survey.variance), np.nan).reshape(-1, *survey.shape)
+    return Plan(
+        positions={axis.name: at for axis, at in zip(measured.axes, rake.places.T, strict=True)},
+        names=rake.full_names(),
+        probed=tuple(tuple(np.array(survey.names)[row].tolist()) for row in rake.measures),
+        snapshot_rate=rate,
+        nrmse={name: None if math.isnan(x) else x for name, x in own.items()},
+        counts=np.array(counts),
+        rates=rate * _RATES,
+        table=table,
+        axes=measured.axes,
+        rms={name: rms[survey.names.index(name)] for name in table},
+    )
+
+
+def _check_numbers(probes: object, positions: object, rate: object, spacing: object) -> None:
+    if not isinstance(probes, int | np.integer) or probes < 0:
+        raise InputError(f"the number of probes is {probes!r}. Give a whole number from 1 up.")
+    if not probes and positions is None:
+        raise InputError("there is nothing to plan. Give a number of probes, or their positions.")
+    if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf):
+        raise InputError(f"the snapshot rate is {rate!r}. Give a positive number.")
+    if not (isinstance(spacing, numbers.Real) and 0 <= float(spacing) < np.inf):
+        raise InputError(f"the spacing is {spacing!r}. Give a distance from 0 up.")
+
+
+def _mask(measured: Measurements, boxes: Region | Sequence[Region] | None) -> np.ndarray:
+    """(node,), whether each lies in any of the boxes."""
+    boxes = boxes if boxes and isinstance(boxes, list | tuple) else [boxes or {}]  # type: ignore[list-item]
+    snapshots = Field(measured.snapshots, measured.snapshot_times, measured.axes)
+    for box in boxes:
+        if not isinstance(box, Mapping):
+            raise InputError(f"expected a region such as {{'x': (0, 1)}}, got {box!r}.")
+        axis_numbers(measured.axes, box)
+    return np.any([region_masks(snapshots, box)[1].ravel() for box in boxes], 0)
+
+
+def _measures(measured: Measurements, probed: str | Iterable[str] | None) -> np.ndarray:
+    """(variable,), in alphabetical order: whether a probe measures each."""
+    names = sorted(measured.snapshots)
+    wanted = {probed} if isinstance(probed, str) else set(probed or measured.probes or names)
+    if strangers := sorted(wanted - {*names}):
+        raise InputError(f"there is no variable {strangers} to probe. Choose from {names}.")
+    return np.array([name in wanted for name in names])
