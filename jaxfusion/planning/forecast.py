@@ -79,7 +79,9 @@ class Forecast:
     def unknown(self, period: float) -> np.ndarray:
         """(variable, node): the share of the variance that snapshots alone leave, smoothed."""
         survey = self.survey
-        left = self.variances(Rake.on_nodes(survey, [], np.zeros(len(survey.names), bool)), period).T
+        left = self.variances(
+            Rake.on_nodes(survey, [], np.zeros(len(survey.names), bool)), period
+        ).T
         sums = [np.bincount(self.points, row, len(survey.seen)) for row in (*left, None)]
         modes = ["wrap" if wraps else "constant" for wraps in survey.periodic]
         widths = np.maximum(survey.lengths, np.array(survey.shape) / 10)
@@ -163,5 +165,7 @@ def _stencil(shape: tuple[int, ...], wide: bool) -> np.ndarray:
     radius = 1 if not wide else {1: 4, 2: 2}.get(int(spread.sum()), 1)
     box = np.indices(1 + 2 * radius * spread).reshape(len(shape), -1).T - radius * spread
     ball = box[np.square(box).sum(1) <= radius * (radius + 1)]
-    offsets = np.unique([scale * node for scale in (1, 2, 4, 8)[: 3 + wide] for node in ball], axis=0)
+    offsets = np.unique(
+        [scale * node for scale in (1, 2, 4, 8)[: 3 + wide] for node in ball], axis=0
+    )
     return offsets[np.argsort(np.square(offsets).sum(1), kind="stable")]

@@ -77,7 +77,9 @@ def plan(
     seconds = factor(measured.units.get("t", "").partition(" since ")[0], "s") or 1.0
     own_rate = 1 / (forecast.model.period * seconds)
     rate = float(snapshot_rate or own_rate)
-    place = Placer(survey, room, fixed, measures, forecast.shares, forecast.unknown(own_rate / rate))
+    place = Placer(
+        survey, room, fixed, measures, forecast.shares, forecast.unknown(own_rate / rate)
+    )
     rake = place(probes)
     rakes = {0: fixed[:0], len(fixed): fixed, len(rake): rake}
     if forecast.periods_told[0] < np.inf:

@@ -88,7 +88,7 @@ class AutoModel(Model):
         if self.activity and self.activity.step:
             times = self.setup.times(window)
             wanted = times.output[:, None] + self.activity.delays
-            probes = planned(self.setup.rig, "probes", times, wanted)
+            probes = planned(self.setup, "probes", times, wanted)
         return Plan(plans, probes)
 
     def estimate(self, data: Data, plan: Plan) -> tuple[Arrays, Arrays]:

@@ -139,7 +139,9 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
             moved, inside = convection.carry(
                 with_residuals(other)[1] / scale, np.arange(len(shown)), lags
             )
-            beside.append(moved * inside * (abs(abs(lags) / clocks.period - 1) < 0.5)[:, None, None])
+            beside.append(
+                moved * inside * (abs(abs(lags) / clocks.period - 1) < 0.5)[:, None, None]
+            )
         foreseen, fade = from_neighbours(residuals / scale, beside, clocks.period, fade)
         foreseen = (scale * foreseen).astype(np.float32)
     alone, in_runs = (
