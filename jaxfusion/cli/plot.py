@@ -94,7 +94,9 @@ def run(options: argparse.Namespace) -> None:
                 progress=True,
                 overwrite=options.overwrite,
             )
-        elif measured is loaded and not (options.spectra or options.point or options.vorticity):
+        elif isinstance(loaded, Measurements) and not (
+            options.spectra or options.point or options.vorticity
+        ):
             figure = plots.plot_measurements(loaded, time=options.at)
         else:
             figure = _figure(options, flow, measured)

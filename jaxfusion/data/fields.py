@@ -98,7 +98,8 @@ class Reconstruction:
         """Return the variables and their error bars "NAME_std", with a file's CF attributes."""
         import xarray
 
-        dims, variables = ("t", *(axis.name for axis in self.axes)), {}
+        dims = "t", *(axis.name for axis in self.axes)
+        variables: dict[str, tuple[Any, ...]] = {}
         arrays = self.mean | {f"{name}_std": values for name, values in self.std.items()}
         for name in self.mean:
             parts = cf.estimate_attributes(name, self.units, name in self.std, self.attributes)

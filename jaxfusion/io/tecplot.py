@@ -43,7 +43,7 @@ def _write_values(file: TextIO, variables: list[np.ndarray], gaps: bool) -> None
     for values in variables:
         file.write(_block(np.where(np.isfinite(values), values, 0)))
     if gaps:
-        file.write(_block(np.isfinite(variables).all(0).astype(np.float32)))
+        file.write(_block(np.asarray(np.isfinite(variables).all(0), np.float32)))
 
 
 def _rank(name: str) -> int:

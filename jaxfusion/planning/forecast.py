@@ -6,18 +6,12 @@ values. It is averaged here over a sample of nodes, each at its own phase betwee
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import cast
 
 import jax
 import numpy as np
 import scipy.ndimage
 
-from jaxfusion._support.errors import InputError
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods import Kriging
 from jaxfusion.methods.kriging import KrigingModel
-from jaxfusion.pipeline.fitting import fit_unprepared
 from jaxfusion.planning.posterior import posterior_variances
 from jaxfusion.planning.rakes import Rake
 from jaxfusion.planning.survey import Survey, drawn
@@ -45,25 +39,6 @@ class Forecast:
     model: KrigingModel
     survey: Survey
     shares: np.ndarray
-
-    @classmethod
-    def learn(
-        cls, measured: Measurements, homogeneous: Sequence[int], survey: Survey, target: np.ndarray
-    ) -> "Forecast":
-        """Learn the priors, to score the nodes of a mask `target` (node,)."""
-        shares = survey.shares(target & survey.seen)
-        if not shares.any():
-            raise InputError(
-                "the snapshots are masked or never vary where the error counts, so there is "
-                "nothing to plan for. Check the data, or choose another region."
-            )
-        times = None if measured.probes else measured.snapshot_times
-        names = [measured.axes[axis].name for axis in homogeneous]
-        model = fit_unprepared(measured, Kriging(), names, times)
-        return cls(cast(KrigingModel, model), survey, shares)
-
-    periods_told = (0, np.inf)
-    doubt = ""
 
     @functools.cached_property
     def points(self) -> np.ndarray:
@@ -163,7 +138,7 @@ def _stencil(shape: tuple[int, ...], wide: bool) -> np.ndarray:
     """Offsets (node, axis), nearest first: a ball of nodes, and the same at 2, 4 and 8 times."""
     spread = np.array(shape) > 1
     radius = 1 if not wide else {1: 4, 2: 2}.get(int(spread.sum()), 1)
-    box = np.indices(1 + 2 * radius * spread).reshape(len(shape), -1).T - radius * spread
+    box = np.indices((1 + 2 * radius * spread).tolist()).reshape(len(shape), -1).T - radius * spread
     ball = box[np.square(box).sum(1) <= radius * (radius + 1)]
     offsets = np.unique(
         [scale * node for scale in (1, 2, 4, 8)[: 3 + wide] for node in ball], axis=0

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfusion.planning.greedy import Greedy
 from jaxfusion.planning.rakes import Rake
 from jaxfusion.planning.room import Room
-from jaxfusion.planning.spreading import spread
+from jaxfusion.planning.spreading import Spreading
 from jaxfusion.planning.survey import Survey
 
 _FEW = 48
@@ -33,7 +33,9 @@ class Placer:
             nodes = self._greedy(count, polish)
         room = self.room
         while len(nodes) < count:
-            nodes = spread(self.survey, room, self.fixed.nodes, self.shares * self.unknown, count)
+            nodes = Spreading(self.survey, self.fixed.nodes, self.shares * self.unknown)(
+                room, count
+            )
             room = dataclasses.replace(room, free=room.packed)  # Only close packing fits them in.
         return self.fixed + Rake.on_nodes(self.survey, nodes, self.probed)
 

@@ -10,10 +10,14 @@ from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.fields import Field
+from jaxfusion.data.geometry import Clocks, Rig
 from jaxfusion.data.measurements import Measurements, check_is_measurements
 from jaxfusion.data.units import factor
+from jaxfusion.methods import Kriging
+from jaxfusion.methods.contract import Setup
 from jaxfusion.metrics.error import Region, region_masks
 from jaxfusion.pipeline.request import Cleaned
+from jaxfusion.planning.evidence import why_no_forecast
 from jaxfusion.planning.forecast import Forecast
 from jaxfusion.planning.placing import Placer
 from jaxfusion.planning.rakes import Positions, Rake
@@ -72,30 +76,38 @@ def plan(
         survey = Survey.of(measured, pooled)
         room = Room(measured.axes, allowed & survey.seen, spacing).beside(fixed.places)
         room.check_holds(probes)
-        forecast = Forecast.learn(measured, pooled, survey, scored)
+        shares = survey.shares(scored & survey.seen)
+        if not shares.any():
+            raise InputError(
+                "the snapshots are masked or never vary where the error counts, so there is "
+                "nothing to plan for. Check the data, or choose another region."
+            )
+        clocks = Clocks.of_record(measured, None if measured.probes else measured.snapshot_times)
+        setup = Setup(Rig.of(measured), clocks, pooled, Kriging.name, "{}", clean)
+        if reason := why_no_forecast(measured, setup, survey):
+            warn(f"the measurements can't tell the error to expect: {reason}")
+        forecast = None if reason else Forecast(Kriging().fit(measured, setup), survey, shares)
 
     seconds = factor(measured.units.get("t", "").partition(" since ")[0], "s") or 1.0
-    own_rate = 1 / (forecast.model.period * seconds)
+    own_rate = 1 / (clocks.period * seconds)
     rate = float(snapshot_rate or own_rate)
-    place = Placer(
-        survey, room, fixed, measures, forecast.shares, forecast.unknown(own_rate / rate)
-    )
+    unknown = forecast.unknown(own_rate / rate) if forecast else np.ones_like(shares)
+    place = Placer(survey, room, fixed, measures, shares, unknown)
     rake = place(probes)
     rakes = {0: fixed[:0], len(fixed): fixed, len(rake): rake}
-    if forecast.periods_told[0] < np.inf:
-        more = min(2 * len(rake) - len(fixed), room.capacity)
-        for count in ((len(rake) + 1) // 2 - len(fixed), more):
-            if count > 0 and len(fixed) + count not in rakes:
-                rakes[len(fixed) + count] = place(count, polish=False)
+    more = min(2 * len(rake) - len(fixed), room.capacity)
+    for count in ((len(rake) + 1) // 2 - len(fixed), more) if forecast else ():
+        if count > 0 and len(fixed) + count not in rakes:
+            rakes[len(fixed) + count] = place(count, polish=False)
 
     counts = sorted(rakes)
     rigs = [(rakes[count], own_rate / rate / ratio) for count in counts for ratio in _RATES]
-    errors = np.array([forecast.nrmse(*rig) for rig in tracked(rigs, len(rigs), "foretelling")])
-    errors = errors.T.reshape(len(survey.names), len(counts), len(_RATES))
+    found = np.full((len(rigs), len(survey.names)), np.nan)
+    if forecast:
+        found[:] = [forecast.nrmse(*rig) for rig in tracked(rigs, len(rigs), "foretelling")]
+    errors = found.T.reshape(len(survey.names), len(counts), len(_RATES))
     table = {name: errors[survey.names.index(name)] for name in measured.snapshots}
     own = {name: x[counts.index(len(rake)), _RATES == 1].item() for name, x in table.items()}
-    if np.isnan([*own.values()]).all():
-        warn(f"the measurements can't tell the error to expect: {forecast.doubt}")
     rms = np.where(survey.seen, np.sqrt(survey.variance), np.nan).reshape(-1, *survey.shape)
     return Plan(
         positions={axis.name: at for axis, at in zip(measured.axes, rake.places.T, strict=True)},

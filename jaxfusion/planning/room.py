@@ -43,7 +43,7 @@ class Room:
         if not self.spacing:
             return self.free
         free, taken = self.free.copy(), np.zeros_like(self.free)
-        for node in np.flatnonzero(free):
+        for node in np.flatnonzero(free).tolist():
             if free[node]:
                 taken[node], free[self.near(node)] = True, False
         return taken

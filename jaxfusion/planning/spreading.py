@@ -16,12 +16,6 @@ _NODES_A_PROBE = 40
 """On a larger grid, a sample of so many nodes stands in for the error's sum."""
 
 
-def spread(
-    survey: Survey, room: Room, fixed: np.ndarray, weights: np.ndarray, count: int
-) -> list[int]:
-    return Spreading(survey, fixed, weights)(room, count)
-
-
 class Spreading:
     """Spreads new probes over the field, beside those that are fixed.
 
@@ -39,7 +33,7 @@ class Spreading:
             lines.append(np.r_[0, np.cumsum(steps)])
             roughness += ratios * (size > 1)
         # In these coordinates, the flow changes about as fast along every axis.
-        self._lines, self._periods = lines, [line[-1] for line in lines] * survey.periodic
+        self._lines, self._periods = lines, survey.periodic * [line[-1] for line in lines]
         self._weights = weights.sum(0) * roughness.ravel()
         self._places = self._stretched(survey.nodes(np.arange(len(survey.seen))))
         self._fixed = self._stretched(fixed)

@@ -47,7 +47,7 @@ class Survey:
             )
         shape = (len(names), *map(len, measured.axes))
         room = np.clip(_SAMPLE_BYTES // (4 * np.prod(shape)), _FEWEST_SAMPLED, _MOST_SAMPLED)
-        instants = np.linspace(0, total - 1, min(total, room)).round().astype(int)
+        instants = np.linspace(0, total - 1, min(total, int(room))).round().astype(int)
         values = np.empty((len(instants), *shape), np.float32)
         for row, instant in enumerate(tracked(instants, len(instants), "reading")):
             values[row] = [measured.snapshots[name][instant] for name in names]

@@ -56,8 +56,12 @@ def _write_gif(frames: Iterator[np.ndarray], path: Path, rate: float) -> None:
             image.putpalette(palette)
             if earlier is None:
                 file.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
-            timing = {"duration": max(20, round(1000 / rate, -1)), "disposal": 1}
-            file.writelines(GifImagePlugin.getdata(image, transparency=_UNCHANGED, **timing))
+            duration = max(20, round(1000 / rate, -1))
+            file.writelines(
+                GifImagePlugin.getdata(
+                    image, transparency=_UNCHANGED, duration=duration, disposal=1
+                )
+            )
             earlier = now
         file.write(b";")
 

@@ -108,7 +108,7 @@ def _draw_agreement(
     """Each wire has a colour, so that one with another gain or offset stands out."""
     both = np.isfinite(in_snapshots + probed)
     panel.set(xlabel=f"snapshots, {text}", ylabel=f"probes, {text}")
-    colours = [_colour(wire) for wire in np.nonzero(both)[1]]
+    colours = [_colour(wire) for wire in np.nonzero(both)[1].tolist()]
     panel.scatter(
         in_snapshots[both], probed[both], 6, colours, alpha=0.6, linewidths=0, rasterized=True
     )

@@ -51,7 +51,7 @@ class Scene:
         self._figure = new_figure(width * columns, height * len(rows) + 0.9)
         self._figure.set_dpi(_DPI)
         heights = [height * len(rows), 0.9]
-        above, below = self._figure.subfigures(2, height_ratios=heights)
+        above, below = self._figure.subfigures(2, squeeze=False, height_ratios=heights).flat
         self._images: list[tuple[Any, Quantity]] = []
         self._moving: list[Any] = []
         grid, shared = above.subplots(len(rows), columns, squeeze=False), len(titles)

@@ -48,10 +48,15 @@ class Prospects:
         """Whether the snapshots tell little of the flow half way between them."""
         return self.aliased or self.memory < _FORGOTTEN
 
+    @property
+    def well_probed(self) -> bool:
+        """Whether the probes show kriging much of the field."""
+        return self.reach >= _FEW_PROBES
+
     def are_poor(self, regression_nrmse: float) -> bool:
         """Whether a regression has already explained more than kriging could."""
         ceiling = max(2 * self.reach, self.memory**2)
-        return self.far_apart and self.reach < _FEW_PROBES and 1 - regression_nrmse**2 > ceiling
+        return self.far_apart and not self.well_probed and 1 - regression_nrmse**2 > ceiling
 
 
 def _correlations(measured: Measurements, setup: Setup, firsts: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def at_knots(
         for values in (*by_tile, seams.signs.astype(dtype))
     ]
     zeros = [jnp.zeros((n, variables * knots * count), dtype) for n in (nodes, len(seams.nodes))]
-    sums, _ = jax.lax.scan(add_batch, tuple(zeros), (tiles, *batches))
+    sums, _ = jax.lax.scan(add_batch, tuple(zeros), (jnp.asarray(tiles), *batches))
     total, gaps = (x.reshape(len(x), -1, count) for x in sums)
     deviations = jnp.asarray(table.deviations, dtype)[0].T.reshape(nodes, -1)
     return seams.closed(total, gaps, deviations).reshape(nodes, variables, -1).T

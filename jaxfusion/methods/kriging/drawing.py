@@ -109,7 +109,7 @@ class PriorDraw:
             box = _transform((response * box).sum(1), along_cut, jnp.fft.ifft)
             return total.at[:, nodes].add(weights[..., None].astype(noise.dtype) * box), None
 
-        regions = self.filters, self.nodes, self.weights
+        regions = tuple(map(jnp.asarray, (self.filters, self.nodes, self.weights)))
         total = jax.lax.scan(add_region, jnp.zeros_like(by_node), regions)[0]
         total = _transform(total.reshape(spectrum.shape), dense[:-1], jnp.fft.ifft)
         drawn = jnp.fft.irfft(total, lattice.length)[..., lattice.reach : -lattice.reach]
@@ -117,11 +117,11 @@ class PriorDraw:
 
 
 def keyed_noise(
-    key: jax.Array, labels: jax.Array, shape: tuple[int, ...], dtype: np.dtype
+    key: jax.Array, labels: Array, shape: tuple[int, ...], dtype: np.dtype
 ) -> jax.Array:
     """White noise (time, *shape), which at each time depends only on the key and its label."""
 
-    def at(label: jax.Array) -> jax.Array:
+    def at(label: Array) -> jax.Array:
         own = functools.reduce(jax.random.fold_in, label, key)
         return jax.random.normal(own, (math.prod(shape),), jnp.float32)
 
@@ -166,7 +166,7 @@ def _boxes(shares: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Cut boxes of one size from the regions' shares (region, *cut axes): nodes, and shares."""
     regions, sizes, lines = len(shares), shares.shape[1:], []
     for axis, (size, margin) in enumerate(zip(sizes, margins, strict=True)):
-        used = np.moveaxis(shares, 1 + axis, 1).reshape(regions, size, -1).any(2)
+        used = np.moveaxis(shares, 1 + axis, 1).reshape(regions, size, -1).max(2)
         starts, spans = np.array([_arc(np.flatnonzero(row), size) for row in used]).T
         width = min(size, scipy.fft.next_fast_len(int(spans.max() + 2 * margin)))
         lines.append(((starts - (width - spans) // 2)[:, None] + np.arange(width)) % size)

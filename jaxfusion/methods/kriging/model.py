@@ -107,8 +107,9 @@ class KrigingModel(Model):
                 return self
             raise gradients.cannot_solve()
         current = gram.flattened(self.priors).astype(np.float32)
-        unchanged = self.solved_for is None or gradients.is_traced(self.solved_for)
-        if (unchanged or np.array_equal(self.solved_for, current)) and self._serves_record():
+        solved = self.solved_for
+        unchanged = solved is None or gradients.is_traced(solved) or np.array_equal(solved, current)
+        if unchanged and self._serves_record():
             return (
                 dataclasses.replace(self, solved_for=current) if self.solved_for is None else self
             )

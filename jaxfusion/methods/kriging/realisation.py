@@ -77,7 +77,8 @@ class Realisation(Model):
         model, draw = self.model, self.draw
         snapshots, probes = model.scaled(data)
         dtype, count = snapshots.dtype, len(snapshots)
-        keys = jax.random.split(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), 3)
+        key = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
+        keys = jax.random.split(key, 3)
 
         def add_chunk(drawn: tuple[jax.Array, ...], chunk: tuple) -> tuple[tuple, None]:
             (on_grid, at_wires), (labels, grid, wires) = drawn, chunk

@@ -51,7 +51,7 @@ def solve(
         stages = second_stages(prior, tiles, members, masks, shared)
         for kind, stage in zip(own, stages, strict=True):
             found = stage.forecast, stage.gain, stage.variances, *stage.imputation
-            _store(kind, (forecast, gain, variances, *corrections), found)
+            _store(int(kind), (forecast, gain, variances, *corrections), found)
             yield
 
     _in_threads(solve_first_kind, first_kinds, kinds)

@@ -53,7 +53,7 @@ def learn_priors(
         )
     nearby = [sensors.wire_variable[wires_near(sensors, region)] for region in regions]
     probed = np.array([np.isin(np.arange(variables), own) for own in nearby])
-    order = list(_outwards(regions, ~probed.any(1)))
+    order = list(_outwards(regions, probed.sum(1) == 0))
     first = order[0][0]
     if kernel is None:
         kernel = _first_kernel(training, regions[first], *motions[first], smooth_time)
@@ -117,7 +117,9 @@ def _learn(start: Prior, loss: Loss, steps: int, progress: Iterator[int]) -> Pri
 
     def prior_at(point: np.ndarray) -> Prior:
         parts = zip(np.split(point, edges), leaves, strict=True)
-        return structure.unflatten([x.astype(leaf.dtype).reshape(leaf.shape) for x, leaf in parts])
+        return jax.tree.unflatten(
+            structure, [x.astype(leaf.dtype).reshape(leaf.shape) for x, leaf in parts]
+        )
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):

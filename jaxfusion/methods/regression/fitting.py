@@ -164,7 +164,8 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
     doubt *= np.square(residuals - foreseen).sum() / (np.square(residuals).sum() + 1e-30)
     if rig.probed:
         channels = histories[0].channels
-        now = [x[:, 0] for x in channels.read(sensors[0], times[shown], np.zeros(1), 0.0)]
+        readings, missing = channels.read(sensors[0], times[shown], np.zeros(1), 0.0)
+        now = readings[:, 0], missing[:, 0]
         wires = Wires.learn(rig, *now, channels.gain, snapshots.rms, fields, residuals, noise)
         expected, doubt = wires.update(expected, doubt, *now)
     model = RegressionModel(

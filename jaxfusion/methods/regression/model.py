@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ class RegressionModel(Model):
         neighbours = Neighbours.of(times, self.residual.fade, self._horizon)
         return Plan(
             tuple(embeddings),
-            self.wires and planned(self.setup, "probes", times, times.output[:, None]),
+            planned(self.setup, "probes", times, times.output[:, None]) if self.wires else None,
             neighbours,
             self.influence_fade.weights(np.asarray(neighbours.lags)),
             Knots.of(self.setup.clocks.output[window.output], self.residual.fade.time),
@@ -158,7 +158,7 @@ class RegressionModel(Model):
     def _field(self, coefficients: jax.Array) -> jax.Array:
         return (coefficients @ self.modes).reshape(-1, *self.mean.shape)
 
-    def _by_variable(self, values: jax.Array) -> Arrays:
+    def _by_variable(self, values: Any) -> Arrays:
         rig = self.setup.rig
         return {
             name: values[..., n].reshape(-1, *rig.shape) for n, name in enumerate(rig.variables)

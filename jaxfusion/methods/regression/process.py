@@ -124,7 +124,7 @@ def condition(
         inverse = inverted(covariance, float(kernel.noise))
         weights = inverse @ targets
         residuals = kernel.noise * weights
-        bands = [kernel.noise * inverse.diagonal(lag) for lag in range(run)]
+        bands = [float(kernel.noise) * inverse.diagonal(lag) for lag in range(run)]
     else:
         lower = cholesky(covariance[inducing], 0.1 * float(kernel.noise))
         features = _solve(lower, covariance.T.astype(np.float64))

@@ -157,7 +157,7 @@ class Residual:
         Each knot has a random mix of the patterns, which is carried to the instant.
         """
 
-        def mix(number: jax.Array) -> jax.Array:
+        def mix(number: Array) -> jax.Array:
             return jax.random.normal(jax.random.fold_in(key, number), (len(self.patterns),), "f4")
 
         fields = jnp.tensordot(jax.vmap(mix)(knots.numbers.ravel()), self.patterns, 1)

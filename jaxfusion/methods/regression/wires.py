@@ -43,7 +43,7 @@ class Wires:
         rig: Rig,
         readings: np.ndarray,
         missing: np.ndarray,
-        gain: np.ndarray,
+        gain: Array,
         rms: np.ndarray,
         fields: np.ndarray,
         residuals: np.ndarray,
@@ -90,7 +90,8 @@ class Wires:
     def update(self, mean: Any, variance: Any, readings: Any, missing: Any) -> tuple[Any, Any]:
         """Condition a mean and a variance (instant, node, variable) on readings (instant, wire)."""
         innovation = self.scale * readings + self.offset - _read(mean, self.columns, self.weights)
-        prior = _read(variance, self.columns, abs(self.weights)) + 1e-20
+        sizes = self.weights.__array_namespace__().abs(self.weights)
+        prior = _read(variance, self.columns, sizes) + 1e-20
         precision = ~missing / (prior + self.noise)
         pull, gain = (
             x[:, self.owner] for x in (prior**0.5 * precision * innovation, prior * precision)

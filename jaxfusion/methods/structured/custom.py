@@ -84,7 +84,8 @@ def _extreme_eigenvalues(covariance: Covariance, shape: Shape) -> tuple[float, f
     """Inner bounds on them by the method of Lanczos, for a matrix too large to build."""
     start = np.random.default_rng(0).normal(size=shape)
     previous, vector = np.zeros(shape), start / np.linalg.norm(start)
-    diagonal, beside = [], [0.0]
+    diagonal: list[Any] = []
+    beside = [0.0]
     for _ in range(min(_LANCZOS_STEPS, vector.size)):
         image = np.asarray(_multiply(covariance, jnp.asarray(vector)), np.float64)
         if image.shape != shape:

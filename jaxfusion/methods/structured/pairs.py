@@ -117,7 +117,7 @@ def _in_space(measured: Measurements, name: str, spline: ProbeSpline, setup: Set
         for axis, lag in itertools.product(range(len(shape)), _LAGS):
             near, far = ((*[slice(None)] * axis, run) for run in (slice(-lag), slice(lag, None)))
             kept = measurable[near] & measurable[far]
-            sums[axis, :, lag - 1, *near] += kept * _sums(missed[:, *near], missed[:, *far])
+            sums[axis, :, lag - 1][:, *near] += kept * _sums(missed[:, *near], missed[:, *far])
     return sums
 
 
