@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxfusion.methods.histories import Sensors
 
-_STARTS = 512
-_SWING = 0.15
+_STARTS = 2048
+_SWING = 0.12
 """An autocorrelation that falls this far below zero, or rises again by this much, oscillates."""
 
 
@@ -24,7 +24,7 @@ def _oscillates(sensors: Sensors, period: float) -> bool:
     if periods < 4:
         return False
     starts = sensors.times[np.linspace(0, len(sensors.times) - 1, _STARTS).astype(int)]
-    every = 1 + sensors.record.shape[1] // 64
+    every = 1 + sensors.record.shape[1] // 32
     values, measured = [], []
     for run, read in sensors.around(starts, period * np.linspace(0, 1, 33)):
         samples = sensors.record[run][:, ::every]

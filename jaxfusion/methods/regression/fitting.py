@@ -121,7 +121,8 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
     shown = spread(len(used), affordable(300, snapshots.mean.size, 32))
 
     def with_residuals(which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = snapshots.rows(used[which]).reshape(-1, *variance.shape)
+        once, repeats = np.unique(which, return_inverse=True)
+        rows = snapshots.rows(used[once])[repeats].reshape(-1, *variance.shape)
         return rows, rows - (trained.left_out[which] @ modes).reshape(rows.shape)
 
     fields, residuals = with_residuals(shown)

@@ -16,6 +16,8 @@ from jaxfusion.methods.regression.modes import affordable
 from jaxfusion.methods.regression.regions import Trained
 
 _LAGS = 2.0 ** np.arange(6)
+_TRUSTED = 0.25
+"""The estimate stands in fully if it explains this share of the flow's variance."""
 
 
 def learn_motion(
@@ -71,7 +73,13 @@ def learn_motion(
         moved, there = moved * inside, fields(rows) / scale * inside
         norm = np.linalg.norm(moved) * np.linalg.norm(there)
         correlations.append(np.vdot(moved, there) / (norm + 1e-30))
-    return convection, Fade.through(lags, np.minimum.accumulate(correlations)), influence_fade
+    # An estimate that explains little of the flow is no guide to it, and the fade is then short.
+    missed = np.square(coefficients - trained.left_out).sum() / (
+        np.square(coefficients).sum() + 1e-30
+    )
+    trust = np.clip((1 - missed) / _TRUSTED, 0, 1) ** np.sqrt(_LAGS)
+    fade = Fade.through(lags, trust * np.minimum.accumulate(correlations))
+    return convection, fade, influence_fade
 
 
 def from_neighbours(
