@@ -4,7 +4,7 @@ Each row sets the default method beside the best of three peers: the paper's fus
 extended POD. The best is picked with the truth, which favours the peers. The NRMSE is that of all
 variables together. The coverage is the share of unmeasured values inside the 95% interval.
 
-    python experiments/headline.py [--simulated FOLDER] [--movie FILE.gif]
+    python -m experiments.headline [--simulated FOLDER] [--movie FILE.gif]
 """
 
 import argparse
@@ -15,10 +15,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import simulate_wake
-from peers import delayed_lse, extended_pod
 
 import jaxfusion as jf
+from experiments import simulate_wake
+from experiments.peers import delayed_lse, extended_pod
 from jaxfusion import plots
 
 ROWS = ["channel", "wires", "taps", "both"]

@@ -4,7 +4,7 @@ Three cylinders of diameter 1 stand in a stream of speed 1. The scheme is a regu
 Boltzmann one (Latt and Chopard 2006), with bounce-back walls and sponges at the edges. It is
 coarse, and no reference for the physics. The wake is chaotic, so no two machines give the same one.
 
-    python experiments/simulate_wake.py FOLDER [--length TIME]
+    python -m experiments.simulate_wake FOLDER [--length TIME]
 
 It writes wake.h5, with snapshots of u and v, 5 wires of u and 12 pressure taps, and wake_truth.h5.
 """

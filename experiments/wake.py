@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import scipy.signal
-from peers import delayed_lse, extended_pod
 
 import jaxfusion as jf
+from experiments.peers import delayed_lse, extended_pod
 
 Case = tuple[jf.Measurements, jf.Field]
 REALISATIONS = 4
@@ -105,15 +105,18 @@ def print_realisations(measured: jf.Measurements, truth: jf.Field, method: str) 
     strong = true_spectra >= 1e-3 * true_spectra.max(1, keepdims=True)
 
     def print_row(label: str, field: np.ndarray) -> None:
-        misses = np.linalg.norm(stresses(field) - true_stresses, axis=1)
-        cells = [f"{miss:.1%}" for miss in misses / np.linalg.norm(true_stresses, axis=1)]
+        found, sizes = stresses(field), np.linalg.norm(true_stresses, axis=1)
+        cells = [
+            ", ".join(f"{x:.2f}" for x in np.linalg.norm(maps, axis=1) / sizes)
+            for maps in (found, found - true_stresses)
+        ]
         ratios = (spectra(field) / true_spectra)[strong]
         spread = np.sqrt(np.mean((field - mean) ** 2) / np.mean(std**2))
         cells += [f"{ratios.min():.2f} to {ratios.max():.2f}", f"{spread:.2f}"]
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
-    print("\n| wires alone | error of u′u′ | v′v′ | u′v′ | spectra over the truth's | spread |")
-    print("|---|---|---|---|---|---|")
+    print("\n| over the truth's | u′u′, v′v′, u′v′ | their errors | spectra | spread |")
+    print("|---|---|---|---|--:|")
     print_row("the mean", mean)
     for seed in range(REALISATIONS):
         drawn = jf.fuse(measured, model, times=truth.times, sample=seed)

@@ -93,11 +93,16 @@ def perform(run: Run, methods: Sequence[str]) -> tuple[list[Row], Figure | None]
 
 
 def beyond_table(rows: Sequence[Row], methods: Sequence[str]) -> Table:
-    sections = [Section("NRMSE", by_method("nrmse", methods), bold_lowest=True)]
-    if with_std := [m for m in methods if any(f"coverage_{m}" in row for row in rows)]:
-        title = "Share of the unmeasured points inside the 95% interval"
-        sections.append(Section(title, by_method("coverage", with_std), ".1%"))
+    errors = Section("NRMSE", by_method("nrmse", methods), bold_lowest=True)
+    sections = [errors, *coverage_sections(rows, methods)]
     return Table("past_the_paper", {"run": "Run", "variable": "Variable"}, sections, rows)
+
+
+def coverage_sections(rows: Sequence[Row], methods: Sequence[str]) -> list[Section]:
+    """One for the methods that have an error bar, if any has."""
+    with_std = [method for method in methods if any(f"coverage_{method}" in row for row in rows)]
+    title = "Share of the unmeasured points inside the 95% interval"
+    return [Section(title, by_method("coverage", with_std), ".1%")] if with_std else []
 
 
 def _picture(run: Run, name: str, instant: int, estimates: dict[str, np.ndarray]) -> Figure:

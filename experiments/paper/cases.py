@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxfusion as jf
 from experiments.paper.attempts import attempt, log
+from experiments.paper.beyond import coverage_sections, unmeasured
 from experiments.paper.excerpts import Excerpt, Flow, excerpt_of
 from experiments.paper.published import published
 from experiments.paper.studies import Study
@@ -37,9 +38,14 @@ def run_case(study: Study, case: int, methods: Sequence[str], detailed: bool) ->
     excerpts: dict[str, Excerpt] = {}
 
     def run(method: str) -> None:
-        result = jf.fuse(measured, method, homogeneous=study.homogeneous, std=False)
-        flows = _scales(study, result, measured, len(truths) > 1)
+        result = jf.fuse(measured, method, homogeneous=study.homogeneous)
         shared = {"homogeneous": study.homogeneous}
+        if result.std:
+            hidden = unmeasured(study.truth, measured)
+            score = jf.score(result, hidden, region=study.region)[study.variable]
+            rows["all"][f"coverage_{method}"] = score.coverage
+        mean = jf.Field(result.mean, result.times, result.axes, result.units)
+        flows = _scales(study, mean, measured, len(truths) > 1)
         for scales, flow in flows.items():
             truth, row = truths[scales], rows[scales]
             score = jf.score(flow, truth, region=study.region, **shared)[study.variable]
@@ -72,6 +78,7 @@ def cases_table(study: Study, outcomes: Sequence[Outcome], methods: Sequence[str
     }
     sections = [Section("Spacings and energy losses", settings, ".3g"), *_errors(methods)]
     rows = [outcome.rows["all"] for outcome in outcomes]
+    sections += coverage_sections(rows, methods)
     return Table(f"cases_{study.variable}", {"case": "Case"}, sections, rows)
 
 

@@ -22,8 +22,8 @@ from jaxfusion.plots import METHOD_STYLES
 
 Excerpts = Mapping[str, Excerpt]
 
-_MARKERS = dict(zip(METHOD_STYLES, ".s^Dov*", strict=False))
-_FUSIONS = ("diagonal", "structured", "kriging")
+_MARKERS = dict(zip(METHOD_STYLES, ".s^Dov*Xp", strict=False))
+_FUSIONS = ("diagonal", "structured", "kriging", "auto")
 
 
 def case_figures(
@@ -99,9 +99,7 @@ def _trace(study: Study, measured: jf.Measurements, excerpts: Excerpts) -> Figur
         panel.set_title(title, loc="left")
         panel.set_xlabel(with_units("$t$", field.units.get("t")))
         panel.set(ylabel=fluctuation_label(field, study.variable), xmargin=0)
-    figure.legend(
-        loc="outside lower center", ncols=len(excerpts), columnspacing=1, handlelength=1.5
-    )
+    figure.legend(loc="outside lower center", ncols=5, columnspacing=1, handlelength=1.5)
     return figure
 
 
@@ -123,5 +121,5 @@ def _spectra(study: Study, measured: jf.Measurements, excerpts: Excerpts) -> Fig
         panel.set_title(title, loc="left")
         panel.axvline(nyquist, color="0.6", linestyle=":", linewidth=0.8, zorder=0)
         panel.set(xlabel=with_units("Frequency", units and f"1/{units}"), xmargin=0)
-    figure.legend(loc="outside lower center", ncols=len(spectra), columnspacing=1, handlelength=1.5)
+    figure.legend(loc="outside lower center", ncols=5, columnspacing=1, handlelength=1.5)
     return figure

@@ -64,7 +64,9 @@ class PriorDraw:
         places = rig.nodes[np.concatenate([rig.wires[name] for name in names])]
         variable = np.repeat(np.arange(len(names)), [len(rig.wires[name]) for name in names])
         crossed = np.abs(model.drifts).max(0) * lattice.reach * lattice.step / 2
-        margins = np.minimum(_MARGIN + crossed.astype(int), _MOST_MARGIN)
+        # A narrow box blurs the ties between variables, such as continuity, that the weights use.
+        least = _MARGIN * (3 if names[1:] else 1)
+        margins = np.minimum(least + crossed.astype(int), _MOST_MARGIN)
         lines, domain = zip(*map(_padded, rig.axes, places.T, margins), strict=True)
         cut = tuple(axis for axis in range(labels.ndim) if np.diff(labels, axis=axis).any())
 
