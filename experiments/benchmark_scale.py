@@ -9,7 +9,6 @@ import argparse
 import contextlib
 import dataclasses
 import os
-import runpy
 import socket
 import subprocess
 import sys
@@ -25,6 +24,7 @@ import jax
 import numpy as np
 
 import jaxfusion as jf
+from experiments import scipy_baseline
 
 RATIO = 10
 """In space and in time, as in the paper's case 6."""
@@ -45,17 +45,18 @@ print(time.perf_counter() - start, usage.ru_maxrss * 1024)
 sys.exit(status != 0)
 """
 WITH_SCIPY = """
-import runpy, sys, h5py, numpy as np
-script, ratio = runpy.run_path(sys.argv[1]), int(sys.argv[4])
-with h5py.File(sys.argv[2]) as file:
+import sys, h5py
+from experiments.scipy_baseline import fuse, rake_rows
+with h5py.File(sys.argv[1]) as file:
     snapshots, probes, y = file["snapshots/u"][:], file["probes/u"][:], file["snapshots/y"][:]
-rows, cols = script["probe_indices"](*snapshots.shape[1:], ratio)
+ratio = int(sys.argv[3])
+rows = rake_rows(len(y), ratio)
 mean = snapshots.mean((0, 2), keepdims=True, dtype="f8").astype("f4")
 snapshots -= mean
-probes = probes.reshape(-1, len(rows), len(cols)) - mean[:, rows]
-fused = script["fuse"](snapshots, probes, y, rows, cols, ratio, ratio)[2]
+probes = probes.reshape(len(probes), len(rows), -1) - mean[:, rows]
+fused = fuse(snapshots, probes, y, ratio, ratio)
 fused += mean
-with h5py.File(sys.argv[3], "w") as file:
+with h5py.File(sys.argv[2], "w") as file:
     file["u"] = fused
 """
 WITH_H5PY = """
@@ -113,7 +114,6 @@ def removed(path: Path) -> Iterator[Path]:
 class Bench:
     channel: Path
     folder: Path
-    script: Path | None
     methods: Sequence[str]
 
     def truth(self, repeats: int) -> Path:
@@ -144,7 +144,7 @@ class Bench:
         path = self.folder / "kriging.h5"
         if not path.exists():
             with removed(self.folder / "out.h5") as out:
-                flags = "--homogeneous", "z", "--save-model", path, "--window", ":0"
+                flags = "--method=kriging", "--homogeneous=z", "--save-model", path, "--window=:0"
                 jaxfusion("fuse", self.measurements(1), out, *flags)
         return path
 
@@ -199,10 +199,8 @@ class Bench:
                 "`fuse`": (REST, fuse),
                 "h5py, writing as many bytes": (REST, write),
                 "h5py again, with no rest": (0, write),
+                "the SciPy script": (REST, ["-c", WITH_SCIPY, source, out, RATIO]),
             }
-            if self.script:
-                script = ["-c", WITH_SCIPY, self.script, source, out, RATIO]
-                commands["the SciPy script"] = REST, script
             found = {}
             for name, (rest, command) in commands.items():
                 time.sleep(rest)
@@ -234,11 +232,10 @@ class Bench:
                 return max(cost_of(process).seconds for process in started)
 
         def rows() -> Iterator[list[str]]:
-            for run in range(1, 4):
-                one, two = seconds(1), seconds(2)
-                yield [str(run), f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}"]
+            one, two = seconds(1), seconds(2)
+            yield [f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}"]
 
-        header = ["run", "one process", "two processes", "speed-up"]
+        header = ["one process", "two processes", "speed-up"]
         table("Processes, method `kriging` with a saved model", header, rows())
 
     def batch(self) -> None:
@@ -272,16 +269,13 @@ class Bench:
             "`jit(vmap(model))`": fastest(ours, 5),
             "the same, and one fit": fastest(with_fit, 5),
         }
-        if self.script:
-            script = runpy.run_path(str(self.script))
-            rows, cols = script["probe_indices"](32, 40, ratio)
-            lattices = probes.reshape(64, -1, len(rows), len(cols))
+        lattices = probes.reshape(*probes.shape[:2], 32 // ratio, -1)
 
-            def theirs() -> None:
-                for pair in zip(snapshots, lattices, strict=True):
-                    script["fuse"](*pair, axes[0].coordinates, rows, cols, ratio, ratio)
+        def theirs() -> None:
+            for pair in zip(snapshots, lattices, strict=True):
+                scipy_baseline.fuse(*pair, axes[0].coordinates, ratio, ratio)
 
-            times["a loop of the SciPy script, which fits each record"] = fastest(theirs, 5)
+        times["a loop of the SciPy script, which fits each record"] = fastest(theirs, 5)
         least = times["`jit(vmap(model))`"]
         cells = ([name, f"{1e3 * t:.0f} ms", f"{t / least:.1f}"] for name, t in times.items())
         table("A batch of 64 records", ["program", "time", "over the batch's"], cells)
@@ -314,7 +308,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parts = ["batch", "paper", "length", "processes"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds channel_cross.h5")
-    parser.add_argument("--scipy-script", type=Path, metavar="FILE", help="scipy_fusion.py")
     parser.add_argument("--scratch", type=Path, metavar="DIR", help="default: the system's")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="default: all")
     parser.add_argument(
@@ -325,7 +318,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
         os.environ["XDG_CACHE_HOME"] = str(Path(folder).resolve())
         channel = options.data / "channel_cross.h5"
-        bench = Bench(channel, Path(folder), options.scipy_script, options.methods)
+        bench = Bench(channel, Path(folder), options.methods)
         for part in options.only:
             getattr(bench, part)()
 

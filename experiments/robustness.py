@@ -1,4 +1,4 @@
-"""What faults of the sensors cost kriging, and how near `validate` comes to the true score."""
+"""What faults of the sensors cost the default, and how near `validate` comes to the true score."""
 
 import argparse
 import dataclasses
@@ -93,26 +93,34 @@ def report_faults(data: Path) -> None:
         print(f"| {name} | {found.nrmse:.4f} | {ratio:.3f} | {found.coverage:.1%} |", flush=True)
 
 
-def report_validation(data: Path) -> None:
+def validation_runs(data: Path) -> Iterator[tuple[str, jf.Field, jf.Measurements, tuple[str, ...]]]:
     channel, jet = strip(data), jf.load(data / "jet.h5")
+    for ratios in ((5, 4), (10, 10), (20, 4), (5, 20)):
+        yield f"channel {ratios}", channel, jf.subsample(channel, *ratios), ("z",)
     jet = jf.Field({"u": jet.values["u"]}, jet.times, jet.axes)
-    runs = [("channel", channel, ratios, "z") for ratios in ((5, 4), (10, 10), (20, 4), (5, 20))]
+    yield "jet (8, 6)", jet, jf.subsample(jet, 8, 6), ()
+    yield "wake", jf.load(data / "wake_truth.h5"), jf.load(data / "wake.h5"), ()
+
+
+def report_validation(data: Path) -> None:
     print(f"| estimate over true NRMSE | {' | '.join(jf.METHODS)} |")
-    print("|" + "---|" * (1 + len(jf.METHODS)))
-    for name, truth, ratios, axes in [*runs, ("jet", jet, (8, 6), ())]:
-        measured, shares = jf.subsample(truth, *ratios), []
+    print("|---|" + "--:|" * len(jf.METHODS))
+    for label, truth, measured, axes in validation_runs(data):
+        rows = {name: dict.fromkeys(jf.METHODS, "–") for name in truth.values}
         for method in jf.METHODS:
-            true = jf.score(jf.fuse(measured, method, homogeneous=axes), truth, homogeneous=axes)
-            shares.append(
-                jf.validate(measured, method, homogeneous=axes)["u"].nrmse / true["u"].nrmse
-            )
-        print(f"| {name} {ratios} | {' | '.join(f'{share:.2f}' for share in shares)} |", flush=True)
+            fused = jf.fuse(measured, method, homogeneous=axes, times=truth.times, std=False)
+            found = jf.validate(measured, method, homogeneous=axes)
+            for name, true in jf.score(fused, truth, homogeneous=axes).items():
+                star = "" if found[name].reliable else "\\*"
+                rows[name][method] = f"{found[name].nrmse / true.nrmse:.2f}{star}"
+        for name, cells in rows.items():
+            print(f"| {label}, {name} | {' | '.join(cells.values())} |", flush=True)
 
 
 def main() -> None:
     parts = {"faults": report_faults, "validation": report_validation}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds channel_cross.h5 and jet.h5")
+    parser.add_argument("data", type=Path, help="the folder of the channel, the jet and the wake")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     warnings.simplefilter("ignore", jf.FusionWarning)

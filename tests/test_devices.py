@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxfusion as jf
@@ -33,7 +34,7 @@ def products(text):
 
 def in_float64(text):
     """Arithmetic that gives a float64 array. A table from the host may be converted."""
-    found = re.findall(r"stablehlo\.(\w+).*tensor<([\dx]+)xf64>$", text, re.MULTILINE)
+    found = re.findall(r"stablehlo\.(\w+).*tensor<([\dx]+)xf64> loc", text, re.MULTILINE)
     return [(name, shape) for name, shape in found if name not in MOVES]
 
 
@@ -91,7 +92,17 @@ def test_the_gradient_of_a_cost_in_the_field_and_the_covariances(cost):
     assert_portable(text)
 
 
-@pytest.mark.parametrize("solver", [jf.closed_form, jf.conjugate_gradients, jf.minimize])
+def with_adam(cost):
+    return jf.minimize(cost, optax.adam(0.1))
+
+
+def test_lbfgs_asks_for_the_highest_precision(cost):
+    """With x64 on, optax keeps its line search in float64, so that is not checked."""
+    found = products(lowered(lambda cost: jf.minimize(cost).value, cost))
+    assert {line.count("HIGHEST") for line in found} == {2}
+
+
+@pytest.mark.parametrize("solver", [jf.closed_form, jf.conjugate_gradients, with_adam])
 def test_each_solver_and_the_gradient_through_it(solver, cost):
     text = lowered(jax.value_and_grad(lambda cost: solver(cost).value.sum()), cost)
     assert products(text)

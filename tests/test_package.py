@@ -61,3 +61,17 @@ def test_the_example_of_a_file(tmp_path, monkeypatch):
 def test_the_page_of_pictures_shows_each():
     run("viewing.md")
     assert [len(block["pictures"]) for block in outputs("viewing.md")] == [1, 1, 1, 1]
+
+
+def test_the_examples_of_kriging():
+    page = run("kriging.md")
+    assert page["covariance"].shape == (8, 6, 6)
+    slopes = page["gradient"][0].kernel.log_lengths
+    assert np.isfinite(slopes).all() and slopes.all()
+
+
+def test_the_example_of_an_ensemble():
+    page = run("realisations.md")
+    assert float(page["drawn"].mean()) == pytest.approx(
+        page["unsteadiness"](page["truth"].values), rel=0.25
+    )

@@ -294,6 +294,10 @@ def evaluate(model: Model, data: Data, plan: Any, std: bool = True) -> tuple[Arr
 def _compiled(model: Model, data: Data, plan: Any, std: bool) -> tuple[Arrays, Arrays]:
     dtype, masks = jnp.result_type(float, *jax.tree.leaves(data)), model.setup.rig.masks
     data = jax.tree.map(lambda values: values.astype(dtype), data)
+    # With x64 on, tables from the host arrive in float64, and would promote float32 data.
+    model, plan = jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf, (model, plan)
+    )
     result = model.estimate(data._replace(snapshots=filled(data.snapshots, masks)), plan)
     if not isinstance(result, tuple) or [isinstance(x, dict) for x in result] != [True, True]:
         raise InputError(

@@ -11,23 +11,25 @@ from jaxfusion.methods.masks import with_masks_filled
 from jaxfusion.planning.advection import components
 from jaxfusion.planning.survey import Survey
 
-_REMEDY = "A pilot run with faster snapshots, or with probes across the field, would tell it."
+_LEAST_THINNING = 4.0
+"""Snapshots alone show the flow between those of a rig that is at least so many times slower."""
 
 
-def why_no_forecast(measured: Measurements, setup: Setup, survey: Survey) -> str:
-    """What keeps these measurements from telling the error of another rig, or "" if nothing."""
+def shortest_period(measured: Measurements, setup: Setup, survey: Survey) -> tuple[float, str]:
+    """The shortest snapshot period whose error can be told, over the record's own, and why."""
     rig, filled = setup.rig, with_masks_filled(measured, setup.rig.masks)
     prospects = Prospects.of(filled, setup, Sensors.of(filled, setup) if kinds(rig) else [])
-    if prospects.well_probed:
-        return ""
-    if prospects.aliased:
-        return (
+    if prospects.aliased and not prospects.well_probed:
+        return np.inf, (
             "the flow oscillates faster than the snapshots are taken, and few probes see it. "
-            f"{_REMEDY} For the rig as it is, `jaxfusion fuse` says what error to expect."
+            "For the rig as it is, `jaxfusion fuse` says what error to expect."
         )
-    if not rig.probed and (prospects.far_apart or _crossings(measured, setup, survey) > 0.5):
-        return f"the snapshots are too far apart to show how the flow changes. {_REMEDY}"
-    return ""
+    if rig.probed:
+        return 0.0, ""
+    unseen = "no probe shows how the flow changes between snapshots. Take a pilot run with a few"
+    if prospects.far_apart or _crossings(measured, setup, survey) > 0.5:
+        return np.inf, f"{unseen}."
+    return _LEAST_THINNING, f"{unseen}, or ask for at most a quarter of this snapshot rate."
 
 
 def _crossings(measured: Measurements, setup: Setup, survey: Survey) -> float:

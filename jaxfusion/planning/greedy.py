@@ -32,8 +32,7 @@ class Greedy:
         room: where probes may stand, with the fixed ones allowed for.
         fixed: the probes that stand already.
         probed: (variable,), what a new probe measures.
-        shares: (variable, node), what each value's variance counts for.
-        unknown: (variable, node), the share of that which the snapshots alone leave unknown.
+        weights: (variable, node), what each value's variance counts for.
     """
 
     def __init__(
@@ -42,18 +41,15 @@ class Greedy:
         room: Room,
         fixed: Rake,
         probed: np.ndarray,
-        shares: np.ndarray,
-        unknown: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
         self._survey, self._room = survey, room
         self._ensemble = survey.fluctuations.reshape(len(survey.fluctuations), -1)
         self._rms = np.sqrt(np.einsum("tv,tv->v", self._ensemble, self._ensemble, dtype=float))
         self._rms[self._rms == 0] = np.inf
 
-        weights = (shares * np.sqrt(unknown)).ravel()
-        self._targets, counts = np.unique(drawn(weights, _TARGETS), return_counts=True)
-        self._unknown = unknown.ravel()[self._targets]
-        self._weights = counts / np.sqrt(self._unknown)
+        targets = drawn(weights.ravel(), _TARGETS)
+        self._targets, self._weights = np.unique(targets, return_counts=True)
         self._taper = self._best_taper()
 
         self._candidates = self._draw_candidates(probed)
@@ -96,8 +92,7 @@ class Greedy:
         """What each candidate would take off the error: tr(W Cᵀ (B + R)⁻¹ C).
 
         C is the posterior covariance of its readings with the targets, B that among its readings,
-        and R their noise. If the probes leave a share p of a target's variance and the snapshots s,
-        both together leave e = 1 / (1/p + 1/s − 1). W holds de/dp.
+        R their noise, and W the targets' weights.
         """
         reads = np.append(self._fixed[0], self._reads[chosen])
         noise = np.append(self._fixed[1], self._noise[chosen])
@@ -107,10 +102,8 @@ class Greedy:
         whiten = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).astype("f4")
         told, of_targets = whiten @ rows, whiten @ self._with_targets[reads]
 
-        left = 1 - np.square(of_targets).sum(0)
-        weights = self._weights / np.square(1 + left * (1 / self._unknown - 1))
         cross = self._with_targets - told.T @ of_targets
-        cross *= np.sqrt(weights, dtype="f4")
+        cross *= np.sqrt(self._weights, dtype="f4")
         cross, told = cross[self._reads], told.T[self._reads]
         among = self._among_reads - told @ told.mT
         among = among + np.eye(among.shape[1]) * np.minimum(self._noise, 1e6)[:, None]

@@ -23,8 +23,7 @@ class Placer:
     room: Room
     fixed: Rake
     probed: np.ndarray
-    shares: np.ndarray
-    unknown: np.ndarray
+    weights: np.ndarray
 
     def __call__(self, count: int, polish: bool = True) -> Rake:
         """The fixed probes and `count` more, which the room must hold."""
@@ -33,12 +32,10 @@ class Placer:
             nodes = self._greedy(count, polish)
         room = self.room
         while len(nodes) < count:
-            nodes = Spreading(self.survey, self.fixed.nodes, self.shares * self.unknown)(
-                room, count
-            )
+            nodes = Spreading(self.survey, self.fixed.nodes, self.weights)(room, count)
             room = dataclasses.replace(room, free=room.packed)  # Only close packing fits them in.
         return self.fixed + Rake.on_nodes(self.survey, nodes, self.probed)
 
     @functools.cached_property
     def _greedy(self) -> Greedy:
-        return Greedy(self.survey, self.room, self.fixed, self.probed, self.shares, self.unknown)
+        return Greedy(self.survey, self.room, self.fixed, self.probed, self.weights)

@@ -1,5 +1,6 @@
 """From what a user asks to a rake, and a table of the errors to expect."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,7 +18,7 @@ from jaxfusion.methods import Kriging
 from jaxfusion.methods.contract import Setup
 from jaxfusion.metrics.error import Region, region_masks
 from jaxfusion.pipeline.request import Cleaned
-from jaxfusion.planning.evidence import why_no_forecast
+from jaxfusion.planning.evidence import shortest_period
 from jaxfusion.planning.forecast import Forecast
 from jaxfusion.planning.placing import Placer
 from jaxfusion.planning.rakes import Positions, Rake
@@ -27,6 +28,8 @@ from jaxfusion.planning.survey import Survey
 
 _RATES = np.array([0.5, 1, 2, 4])
 """The table's snapshot rates, over the plan's."""
+_OWN = 1
+"""Where the plan's own rate is among them."""
 
 
 def plan(
@@ -84,15 +87,20 @@ def plan(
             )
         clocks = Clocks.of_record(measured, None if measured.probes else measured.snapshot_times)
         setup = Setup(Rig.of(measured), clocks, pooled, Kriging.name, "{}", clean)
-        if reason := why_no_forecast(measured, setup, survey):
+        shortest, reason = shortest_period(measured, setup, survey)
+        seconds = factor(measured.units.get("t", "").partition(" since ")[0], "s") or 1.0
+        own_rate = 1 / (clocks.period * seconds)
+        rate = float(snapshot_rate or own_rate)
+        periods = own_rate / rate / _RATES
+        told, forecast = periods > 0.99 * shortest, None
+        if told[_OWN]:
+            forecast = Forecast(Kriging().fit(measured, setup), survey, shares)
+        else:
             warn(f"the measurements can't tell the error to expect: {reason}")
-        forecast = None if reason else Forecast(Kriging().fit(measured, setup), survey, shares)
 
-    seconds = factor(measured.units.get("t", "").partition(" since ")[0], "s") or 1.0
-    own_rate = 1 / (clocks.period * seconds)
-    rate = float(snapshot_rate or own_rate)
-    unknown = forecast.unknown(own_rate / rate) if forecast else np.ones_like(shares)
-    place = Placer(survey, room, fixed, measures, shares, unknown)
+    # A probe is worth most where the snapshots leave the largest rms error.
+    weights = shares * np.sqrt(forecast.unknown(periods[_OWN])) if forecast else shares
+    place = Placer(survey, room, fixed, measures, weights)
     rake = place(probes)
     rakes = {0: fixed[:0], len(fixed): fixed, len(rake): rake}
     more = min(2 * len(rake) - len(fixed), room.capacity)
@@ -101,13 +109,13 @@ def plan(
             rakes[len(fixed) + count] = place(count, polish=False)
 
     counts = sorted(rakes)
-    rigs = [(rakes[count], own_rate / rate / ratio) for count in counts for ratio in _RATES]
-    found = np.full((len(rigs), len(survey.names)), np.nan)
+    errors = np.full((len(survey.names), len(counts), len(_RATES)), np.nan)
     if forecast:
-        found[:] = [forecast.nrmse(*rig) for rig in tracked(rigs, len(rigs), "foretelling")]
-    errors = found.T.reshape(len(survey.names), len(counts), len(_RATES))
+        cells = list(itertools.product(range(len(counts)), np.flatnonzero(told)))
+        for row, column in tracked(cells, len(cells), "foretelling"):
+            errors[:, row, column] = forecast.nrmse(rakes[counts[row]], periods[column])
     table = {name: errors[survey.names.index(name)] for name in measured.snapshots}
-    own = {name: x[counts.index(len(rake)), _RATES == 1].item() for name, x in table.items()}
+    own = {name: x[counts.index(len(rake)), _OWN].item() for name, x in table.items()}
     rms = np.where(survey.seen, np.sqrt(survey.variance), np.nan).reshape(-1, *survey.shape)
     return Plan(
         positions={axis.name: at for axis, at in zip(measured.axes, rake.places.T, strict=True)},

@@ -229,10 +229,13 @@ def test_a_spike_is_mended_even_where_it_meets_a_snapshot(line, shape):
     assert report.findings[0].details == {"probes": [1], "spikes": [1]}
 
 
-def test_a_wire_far_from_the_field_is_named(line):
-    ((axis, places),) = line.positions.items()
-    _, report = jf.clean(dataclasses.replace(line, positions={axis: [*places[:3], 1e3]}))
+def test_a_wire_far_from_the_field_is_named():
+    line = jf.subsample(gaussian_flow((801, 24), (6, 4), periodic=False), 6, 4)
+    _, report = jf.clean(
+        dataclasses.replace(line, positions={"z": [*line.positions["z"][:3], 1e3]})
+    )
     assert [finding.details for finding in report.findings] == [{"probes": [3]}]
+    assert "further from the field" in report.findings[0].message
 
 
 def test_the_bursts_of_real_turbulence_are_no_spikes():

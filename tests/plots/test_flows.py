@@ -2,7 +2,6 @@ import dataclasses
 import io
 import shutil
 import subprocess
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -141,15 +140,17 @@ def test_a_line_moves_too(tmp_path):
 def test_a_gif_is_exact_and_streams(tmp_path):
     rng = np.random.default_rng(0)
     palette = rng.integers(256, size=(200, 3), dtype=np.uint8)
-    movie = palette[rng.integers(200, size=(200, 100, 120))]
-    peaks = []
-    for count in (1, 200, 5):  # The first run loads Pillow's modules.
-        tracemalloc.start()
-        encoder_for("a.gif")(iter(movie[:count]), tmp_path / "a.gif", 20)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    np.testing.assert_array_equal(frames(tmp_path / "a.gif"), movie[:5])
-    assert peaks[1] - peaks[2] < movie.nbytes / 6
+    movie = palette[rng.integers(200, size=(20, 100, 120))]
+    sizes = []
+
+    def watched():
+        for frame in movie:
+            yield frame
+            sizes.append((tmp_path / "a.gif").stat().st_size)
+
+    encoder_for("a.gif")(watched(), tmp_path / "a.gif", 20)
+    np.testing.assert_array_equal(frames(tmp_path / "a.gif"), movie)
+    assert sizes[10] > 0.4 * sizes[-1], "frames are written as they come"
 
 
 def test_an_mp4_without_ffmpeg_is_refused(tmp_path, monkeypatch):

@@ -73,6 +73,7 @@ def _inverse_taps(taps: Array) -> jax.Array:
     """The stencil whose spectrum, times that of `taps`, is nearest a constant by least squares."""
     lags = np.arange(len(taps) + 1)
     waves = np.cos(np.linspace(0, np.pi, 8 * len(lags))[:, None] * lags) * np.where(lags, 2, 1)
+    waves = waves.astype(taps.dtype)
     design = waves * (waves * jnp.r_[1.0, taps]).sum(1, keepdims=True)
     normal = jnp.matmul(design.T, design, precision=HIGHEST)
     inverse = cho_solve(cho_factor(normal), design.sum(0))

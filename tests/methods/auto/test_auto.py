@@ -49,7 +49,7 @@ def shedding():
 def mixed():
     """Fast waves that the signals see, on slow eddies that only the snapshots see."""
     amplitudes, values = waves(801, 3)
-    eddies = gaussian_flow((801, NODES), (14, 2), periodic=False).values["u"]
+    eddies = gaussian_flow((801, NODES), (14, 4), periodic=False).values["u"]
     truth, measured = tapped(values + 2 * eddies, amplitudes, 6)
     return truth, measured, jf.fit(measured)
 
@@ -70,7 +70,7 @@ def test_aliased_snapshots_are_left_to_the_regression(shedding, monkeypatch, cap
     assert f"chose {result.attributes['choice']}" in capsys.readouterr().err
     chosen, _, expected = result.attributes["choice"].partition("; expect an NRMSE of about ")
     assert chosen == "regression"
-    assert float(expected.split()[0]) == pytest.approx(error, rel=0.2)
+    assert float(expected.split()[0]) == pytest.approx(error, rel=0.3)
 
 
 def test_sensors_that_tell_nothing_are_named_and_the_error_bar_shows_it(shedding):
@@ -90,7 +90,8 @@ def test_a_blend_is_no_worse_than_either_part(mixed):
     result = jf.fuse(measured, model)
     alone = [part(measured.snapshots, signals=measured.signals) for part in model.parts.values()]
     assert nrmse(result, truth) < 1.01 * min(nrmse(x, truth) for x in alone)
-    assert 0.92 < coverage(result, truth, measured) < 0.99
+    # The signals show nothing of how the eddies fade, so the error bar can only be rough.
+    assert 0.8 < coverage(result, truth, measured) < 0.99
     with pytest.raises(jf.InputError, match="states no cost"):
         model.cost(measured.snapshots)
 

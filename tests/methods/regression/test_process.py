@@ -43,11 +43,11 @@ def test_the_posterior_mean_is_scikit_learns():
 
 
 def test_cross_validation_in_closed_form_is_that_of_fitting_again():
-    posterior = condition(KERNEL, INPUTS, TARGETS, np.arange(40), run=6)
-    for run in (np.r_[0], np.r_[17], np.r_[6:12], np.r_[36:40]):
-        found = posterior.left_out if len(run) == 1 else posterior.run_left_out
-        expected = scikit_learn(np.delete(np.arange(40), run), INPUTS[run])
-        np.testing.assert_allclose(found[run], expected, atol=1e-5)
+    posterior = condition(KERNEL, INPUTS, TARGETS, np.arange(40), run=5)
+    for snapshot, run in ((0, np.r_[:5]), (17, np.r_[15:20]), (38, np.r_[35:40])):
+        for found, without in ((posterior.left_out, snapshot), (posterior.run_left_out, run)):
+            expected = scikit_learn(np.delete(np.arange(40), without), INPUTS[[snapshot]])
+            np.testing.assert_allclose(found[snapshot], expected[0], atol=1e-5)
 
 
 def test_inducing_snapshots_give_the_subset_of_regressors():
