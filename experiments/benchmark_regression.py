@@ -82,9 +82,8 @@ def main() -> None:
     options = parser.parse_args()
     source = options.data / "wake.h5"
     if options.prototype:
-        print(
-            f"The prototype's fit takes {alone(prototype_seconds, options.prototype, source):.1f} s."
-        )
+        seconds = alone(prototype_seconds, options.prototype, source)
+        print(f"The prototype's fit takes {seconds:.1f} s.")
     with tempfile.TemporaryDirectory() as folder:
         path, model, out = (Path(folder, f"{name}.h5") for name in ("record", "model", "fused"))
         used = command("fuse", source, out, "--window", "600:960", "--save-model", model)

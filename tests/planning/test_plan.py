@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -43,7 +44,8 @@ def test_the_variance_at_a_point_is_that_of_dense_algebra(seed):
     among = np.reshape(prior((lags[:, :, None] - lags[:, None]).reshape(2, -1)), (9, 9))
     cross = np.ravel(prior(lags))
     expected = among[0, 0] - cross @ np.linalg.solve(among + 0.1 * np.eye(9), cross)
-    exact, bound = (posterior_variance(prior, lags, np.full((1, 9), 0.1), n)[0] for n in (9, 2))
+    given = prior, jnp.asarray(lags), jnp.full((1, 9), 0.1)
+    exact, bound = (float(posterior_variance(*given, count)[0]) for count in (9, 2))
     assert exact == pytest.approx(expected, rel=1e-3)
     assert bound > exact
 

@@ -10,7 +10,7 @@ from jaxfusion._support.progress import say, stage
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.kernels import Kernel
 from jaxfusion.methods.auto.activity import learn_activity, pooled
-from jaxfusion.methods.auto.blending import learn_blends
+from jaxfusion.methods.auto.blending import Blend, learn_blends
 from jaxfusion.methods.auto.held_out import Fields, HeldOut
 from jaxfusion.methods.auto.model import AutoModel
 from jaxfusion.methods.auto.screening import Prospects
@@ -119,7 +119,8 @@ class Auto(Method):
         """Return the parts that earn their cost, and what they give at the held-out snapshots."""
         setup, indices = kriging.setup, regressed.indices
         kriged = HeldOut(indices, regressed.truth, *held_out(kriging, measured, indices))
-        blends, blended = learn_blends(kriged, regressed, setup, prospects.aliased)
+        vouched = bool(setup.rig.probed) and not prospects.aliased
+        blends, blended = learn_blends(kriged, regressed, setup, vouched)
         error = blended.nrmse(variances)
         if len(indices) < _FEWEST_HELD_OUT or error > _WORTHWHILE * kriged.nrmse(variances):
             return AutoModel(setup, kriging, None, {}, None), kriged
@@ -127,7 +128,21 @@ class Auto(Method):
         needless = prospects.far_apart and error > _WORTHWHILE * regressed.nrmse(variances)
         if needless and self.kernel is None:
             return AutoModel(setup, None, regression, {}, None), regressed
+        kriging = retimed(kriging, setup.clocks)
+        if vouched and _share_left_by(blends, kriging) > _WORTHWHILE:
+            return AutoModel(setup, kriging, None, {}, None), kriged
         return AutoModel(setup, kriging, regression, blends, None), blended
+
+
+def _share_left_by(blends: dict[str, Blend], kriging: KrigingModel) -> float:
+    """The least share of kriging's error that blending leaves, in a gap of the real length."""
+    shares = []
+    for name, std in kriging.std_by_phase().items():
+        blend = blends[name]
+        alone = blend.kriging_gain * np.nan_to_num(std)
+        blended = blend.weigh(alone, blend.regression_error)[1]
+        shares.append(np.linalg.norm(blended) / np.linalg.norm(alone) if alone.any() else 1.0)
+    return float(min(shares))
 
 
 def _snapshots(measured: Measurements, indices: np.ndarray) -> Fields:
@@ -153,7 +168,8 @@ def _expected_errors(
     for name in model.setup.rig.variables:
         std = np.nan_to_num(by_phase[name])
         if model.regression:
-            std = model.blends[name](std, regression_std[name])[1]
+            narrowed = regression_std[name] * model.regression.narrowing[name]
+            std = model.blends[name](std, narrowed)[1]
         level = np.exp(model.activity.coefficients[name][0]) if model.activity else 1.0
         energy = float(variances[name].sum())
         errors.append(

@@ -26,10 +26,15 @@ class Fade:
     roundness: float = static()
 
     @classmethod
-    def through(cls, lags: np.ndarray, correlations: np.ndarray) -> Self:
-        """The fade that fits some correlations best, by least squares."""
+    def through(
+        cls, lags: np.ndarray, correlations: np.ndarray, shapes: Sequence[float] = (0.1, 0.3)
+    ) -> Self:
+        """The fade that fits some correlations best, by least squares.
+
+        Its roundness is one of `shapes`. The default ones suit a residual, which has many scales.
+        """
         times = np.geomspace(lags[0] / 3, lags[-1], 64)
-        fades = [cls(float(time), roundness) for time in times for roundness in (0.1, 0.3, 1.0)]
+        fades = [cls(float(time), roundness) for time in times for roundness in shapes]
         return min(fades, key=lambda fade: np.square(fade(lags) - correlations).sum())
 
     @property

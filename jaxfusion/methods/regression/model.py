@@ -69,6 +69,12 @@ class RegressionModel(Model):
         return dict(zip(self.setup.rig.variables, self.errors, strict=True))
 
     @property
+    def narrowing(self) -> dict[str, float]:
+        """The share of each variable's left-out error that remains between snapshots."""
+        pairs = zip(self.expected_nrmse.items(), self.left_out_errors, strict=True)
+        return {name: min(1.0, error / whole) if whole else 1.0 for (name, error), whole in pairs}
+
+    @property
     def delays(self) -> dict[str, np.ndarray]:
         """The times, relative to an instant, at which the "probes" and the "signals" are read."""
         return {history.kind: history.delays for history in self.histories}

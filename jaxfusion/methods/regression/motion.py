@@ -57,7 +57,7 @@ def learn_motion(
     echo = np.mean(echoes, 0)
     estimates = estimates.reshape(*instants.shape, -1)
     estimates -= (echo / np.maximum(echo[0], 1e-6))[..., None] * trained.own
-    influence_fade = Fade.through(lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6))
+    influence_fade = Fade.through(lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6), (0.1, 0.3, 1.0))
 
     pairs = slice(affordable(len(watched), scale.size, 4))
 

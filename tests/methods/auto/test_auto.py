@@ -90,8 +90,7 @@ def test_a_blend_is_no_worse_than_either_part(mixed):
     result = jf.fuse(measured, model)
     alone = [part(measured.snapshots, signals=measured.signals) for part in model.parts.values()]
     assert nrmse(result, truth) < 1.01 * min(nrmse(x, truth) for x in alone)
-    # The signals show nothing of how the eddies fade, so the error bar can only be rough.
-    assert 0.8 < coverage(result, truth, measured) < 0.99
+    assert 0.92 < coverage(result, truth, measured) < 0.99
     with pytest.raises(jf.InputError, match="states no cost"):
         model.cost(measured.snapshots)
 
