@@ -46,7 +46,7 @@ def test_the_variance_at_a_point_is_that_of_dense_algebra(seed):
     expected = among[0, 0] - cross @ np.linalg.solve(among + 0.1 * np.eye(9), cross)
     given = prior, jnp.asarray(lags), jnp.full((1, 9), 0.1)
     exact, bound = (float(posterior_variance(*given, count)[0]) for count in (9, 2))
-    assert exact == pytest.approx(expected, rel=1e-3)
+    assert exact == pytest.approx(float(expected), rel=1e-3)
     assert bound > exact
 
 
