@@ -75,3 +75,8 @@ def test_the_example_of_an_ensemble():
     assert float(page["drawn"].mean()) == pytest.approx(
         page["unsteadiness"](page["truth"].values), rel=0.25
     )
+
+
+def test_the_first_example():
+    page = run("../README.md")
+    assert jf.score(page["result"], page["truth"])["u"].nrmse < 0.237

@@ -1,6 +1,7 @@
 """Exports, read back with VTK's own readers, which are ParaView's."""
 
 import shutil
+from pathlib import Path
 
 import h5py
 import jax
@@ -174,3 +175,10 @@ def test_outputs_follow_cf_and_name_their_command():
     assert set(play("std.xdmf", 100)[2]) == {"u", "v", "u_std", "v_std", "velocity"}
     jf.export("measured.h5", "measured.xdmf")
     assert play("measured.xdmf", 100)[0] == tuple(TIMES[::2])
+
+
+def test_the_exports_of_format_2_still_open():
+    kept = Path(__file__).parent / "format-2"
+    stored = jf.load(kept / "field.h5")
+    for arrays in (play(kept / "field.xdmf", 0.4)[2], zones(kept / "field.dat")[0][1]):
+        np.testing.assert_allclose(arrays["u"], stored.values["u"][0].ravel(), rtol=1e-6)
