@@ -137,10 +137,13 @@ class _Test:
 
     def __call__(self, method: Method) -> dict[str, Validation]:
         trial = self.trial
-        model = fit_unprepared(trial.thinned, method, self.homogeneous, trial.clock)
+        model = whole = fit_unprepared(trial.thinned, method, self.homogeneous, trial.clock)
         report_unused(model, model.setup.rig)
         with warnings.catch_warnings(action="ignore", category=FusionWarning):
-            results = self._estimates(model)
+            if self.far_apart and model.needs().has_std:
+                # Independent snapshots serve as lessons, so a fit to all of them errs less.
+                whole = fit_unprepared(trial.measured, method, self.homogeneous, trial.clock)
+            results = self._estimates(model, whole)
         if doubtful := [name for name, found in results.items() if not found.reliable]:
             warn(
                 f"the error of {method.name!r} in {', '.join(doubtful)} may be well above this "
@@ -149,10 +152,10 @@ class _Test:
             )
         return results
 
-    def _estimates(self, model: Model) -> dict[str, Validation]:
+    def _estimates(self, model: Model, whole: Model) -> dict[str, Validation]:
         trial, needs = self.trial, model.needs()
         held = _applied(model, trial.thinned, trial.times)
-        real = _applied(model, trial.measured, trial.typical_times()).std if held.std else {}
+        real, noise = self._deviations(whole) if held.std else ({}, {})
         misled = None
         if self.far_apart and held.std and needs.snapshots:
             misled = _applied(model, _with_other_snapshots(trial.thinned), trial.times)
@@ -161,7 +164,7 @@ class _Test:
         for name, estimate in held.mean.items():
             error, variance = trial.error(name, estimate), self.variances[name]
             if name in real:
-                expected = np.square(real[name]).mean(0), np.square(held.std[name]).mean(0)
+                expected = real[name], np.square(held.std[name]).mean(0) + noise[name]
             elif name in needs.snapshots:
                 in_time = self.far_apart * variance if self.far_apart else None
                 fused = name in needs.probes
@@ -182,6 +185,20 @@ class _Test:
                 reliable,
             )
         return results
+
+    def _deviations(self, model: Model) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """A model's variance at each node: at usual instants, and at snapshots, where it is noise.
+
+        A held-out snapshot has that noise too, but the true field has not.
+        """
+        usual, at_snapshots = self.trial.typical_times(), self.trial.times[:8]
+        times = np.union1d(usual, at_snapshots)
+        squares = {k: x**2 for k, x in _applied(model, self.trial.measured, times).std.items()}
+        real, noise = (
+            {name: x[np.isin(times, some)].mean(0) for name, x in squares.items()}
+            for some in (usual, at_snapshots)
+        )
+        return real, noise
 
 
 def _applied(model: Model, measured: Measurements, times: np.ndarray) -> Reconstruction:

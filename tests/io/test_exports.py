@@ -180,5 +180,6 @@ def test_outputs_follow_cf_and_name_their_command():
 def test_the_exports_of_format_2_still_open():
     kept = Path(__file__).parent / "format-2"
     stored = jf.load(kept / "field.h5")
-    for arrays in (play(kept / "field.xdmf", 0.4)[2], zones(kept / "field.dat")[0][1]):
-        np.testing.assert_allclose(arrays["u"], stored.values["u"][0].ravel(), rtol=1e-6)
+    in_xdmf, in_tecplot = play(kept / "field.xdmf", 0.4)[2], zones(kept / "field.dat")[0][1]
+    for values in (in_xdmf["u"], in_tecplot["u [m_s]"]):
+        np.testing.assert_allclose(values, stored.values["u"][0].ravel(), rtol=1e-6)

@@ -18,9 +18,10 @@ from jaxfusion.methods.regression import calibration
 from jaxfusion.methods.regression.delays import choose_history
 from jaxfusion.methods.regression.model import RegressionModel
 from jaxfusion.methods.regression.modes import Snapshots, affordable, spread
-from jaxfusion.methods.regression.motion import from_neighbours, learn_motion
+from jaxfusion.methods.regression.motion import learn_motion
 from jaxfusion.methods.regression.regions import region_shares, train
 from jaxfusion.methods.regression.residual import Residual, carrying_scale
+from jaxfusion.methods.regression.succession import Succession
 from jaxfusion.methods.regression.wires import Wires
 
 MOST_SNAPSHOTS = 16384
@@ -119,32 +120,20 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
     variance = optimism * variance + 1e-12
 
     shown = spread(len(used), affordable(300, snapshots.mean.size, 32))
-
-    def with_residuals(which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        once, repeats = np.unique(which, return_inverse=True)
-        rows = snapshots.rows(used[once])[repeats].reshape(-1, *variance.shape)
-        return rows, rows - (trained.left_out[which] @ modes).reshape(rows.shape)
-
-    fields, residuals = with_residuals(shown)
+    fields = snapshots.rows(used[shown]).reshape(-1, *variance.shape)
+    residuals = fields - (trained.left_out[shown] @ modes).reshape(fields.shape)
     noise = np.minimum(calibration.white_noise(residuals, rig), variance)
     variance = np.maximum(variance - noise, 0.25 * variance)
     step = min(max(s.tick, h.step / 2) for h, s in zip(histories, sensors, strict=True))
+    scale = carrying_scale(variance)
     convection, fade, influence_fade = learn_motion(
-        trained, read, times, coefficients, modes, carrying_scale(variance), rig.axes, step
+        trained, read, times, coefficients, modes, scale, rig.axes, step
     )
-    foreseen = np.zeros_like(residuals)
+    unforeseen = residuals
     if not aliased:
-        scale, beside = carrying_scale(variance), []
-        for other in (np.maximum(shown - 1, 0), np.minimum(shown + 1, len(used) - 1)):
-            lags = (times[shown] - times[other]).astype(np.float32)
-            moved, inside = convection.carry(
-                with_residuals(other)[1] / scale, np.arange(len(shown)), lags
-            )
-            beside.append(
-                moved * inside * (abs(abs(lags) / clocks.period - 1) < 0.5)[:, None, None]
-            )
-        foreseen, fade = from_neighbours(residuals / scale, beside, clocks.period, fade)
-        foreseen = (scale * foreseen).astype(np.float32)
+        near = Succession(snapshots, used, times, shown, modes, scale, convection, clocks.period)
+        fade = near.bounded(fade, trained.left_out, trained.run_left_out)
+        unforeseen = residuals - near.foreseen(trained.left_out)
     alone, in_runs = (
         np.square(coefficients - x).sum() for x in (trained.left_out, trained.run_left_out)
     )
@@ -160,9 +149,9 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
         fade,
         *calibration.patterns(residuals, rig.shape),
     )
-    wires, expected = None, fields - np.float32(np.sqrt(optimism)) * (residuals - foreseen)
+    wires, expected = None, fields - np.float32(np.sqrt(optimism)) * unforeseen
     doubt = (novelty(trained.nearest[shown]) @ shares)[..., None] * variance
-    doubt *= np.square(residuals - foreseen).sum() / (np.square(residuals).sum() + 1e-30)
+    doubt *= np.square(unforeseen).sum() / (np.square(residuals).sum() + 1e-30)
     if rig.probed:
         channels = histories[0].channels
         readings, missing = channels.read(sensors[0], times[shown], np.zeros(1), 0.0)

@@ -82,32 +82,6 @@ def learn_motion(
     return convection, fade, influence_fade
 
 
-def from_neighbours(
-    residuals: np.ndarray, beside: list[np.ndarray], period: float, fade: Fade
-) -> tuple[np.ndarray, Fade]:
-    """Learn from snapshots that are close enough for their residuals to be correlated.
-
-    Args:
-        residuals: those of some snapshots, (snapshot, node, variable).
-        beside: those of the snapshots before and after, carried to the same instants.
-        period: the time between snapshots.
-        fade: what the regression's own estimate suggests.
-
-    Returns:
-        The part of `residuals` that the neighbours predict, and a fade that is no shorter than
-        they show.
-    """
-
-    def correlation(first: np.ndarray, second: np.ndarray) -> float:
-        return np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-30)
-
-    lags, both = period * np.array([1, 2]), beside[0] + beside[1]
-    seen = np.array([np.mean([correlation(residuals, x) for x in beside]), correlation(*beside)])
-    if seen[0] > fade(lags)[0] + 0.1:
-        fade = Fade.through(lags, seen)
-    return max(0.0, np.vdot(residuals, both) / (np.vdot(both, both) + 1e-30)) * both, fade
-
-
 def _recoloured(estimates: np.ndarray, flow: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """Scale estimates (..., mode) along the axes that decorrelate both flow and residual."""
     whole, missed = (x.T.astype(np.float64) @ x for x in (flow, residual))
