@@ -54,8 +54,9 @@ def test_its_spread_is_the_error_bar_and_it_is_as_rough_as_the_truth(draw, model
     ours, true, smooth = (np.diff(x[:, :128], 2, axis=0).var() for x in flows)
     assert smooth < 0.8 * true and ours == pytest.approx(true, rel=0.2)
     ours, true = (np.diff(x, axis=1).std(0) for x in flows[:2])
-    # Where the halves meet, the prior is a blend of both.
-    assert (ours / true)[np.r_[:104, 184:287]].max() < 1.2, "a seam would be rougher"
+    # The first six seams lie well inside one half, where the prior is not a blend of both.
+    seams = np.add.outer(model.tiling.origins[0][1:7], [-1, 0])
+    assert (ours / true)[seams].mean() == pytest.approx(1, abs=0.06), "a seam would be rougher"
 
 
 def test_it_is_the_same_in_one_piece_in_a_window_and_by_resumed_blocks(
