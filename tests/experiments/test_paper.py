@@ -62,7 +62,7 @@ def test_a_folder_gives_every_table_and_refreshes_the_manual(tmp_path, monkeypat
     assert after.partition("<!-- begin")[0] == before.partition("<!-- begin")[0]
     assert after.rpartition("<!-- end")[2] == before.rpartition("<!-- end")[2]
     figures = list((tmp_path / "figures").iterdir())
-    assert len(figures) == after.count("](figures/")
+    assert len(figures) == after.partition("## Realisations")[0].count("](figures/")
     assert all(f"](figures/{figure.name})" in after for figure in figures)
     refused = [row["run"] for row in read(out / "past_the_paper.csv") if not row["nrmse_lse"]]
     assert refused == ["streamwise"]
