@@ -132,8 +132,8 @@ def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut
     unforeseen = residuals
     if not aliased:
         near = Succession(snapshots, used, times, shown, modes, scale, convection, clocks.period)
-        fade = near.bounded(fade, trained.left_out, trained.run_left_out)
-        unforeseen = residuals - near.foreseen(trained.left_out)
+        fade, foreseen = near.learn(fade, trained.left_out, trained.run_left_out)
+        unforeseen = residuals - foreseen
     alone, in_runs = (
         np.square(coefficients - x).sum() for x in (trained.left_out, trained.run_left_out)
     )

@@ -35,22 +35,28 @@ class Succession:
     convection: Convection
     period: float
 
-    def bounded(self, fade: Fade, left_out: np.ndarray, run_left_out: np.ndarray) -> Fade:
-        """Keep a fade within what successive residuals show, of two estimates (snapshot, mode).
+    def learn(
+        self, fade: Fade, left_out: np.ndarray, run_left_out: np.ndarray
+    ) -> tuple[Fade, np.ndarray | float]:
+        """Keep a fade within what the residuals of two estimates (snapshot, mode) show.
 
         An estimate that has seen the neighbours has used up part of what they share, so its
         residuals give the least correlation. Those of one that has not give the most.
+
+        Returns:
+            The fade, and what the neighbours predict of each shown residual of `left_out`.
         """
         some = dataclasses.replace(self, shown=self.shown[:: 1 + len(self.shown) // 64])
         lags = self.period * np.arange(1, 3)
         least, most = (some._correlations(x) for x in (left_out, run_left_out))
-        if fade(lags)[0] < least[0] - _FAINT:
-            return Fade.through(lags, least)
         most = np.maximum(most, [_FAINT, 0])
-        return Fade.through(lags, most) if fade(lags)[0] > most[0] else fade
+        if fade(lags)[0] < least[0] - _FAINT:
+            fade = Fade.through(lags, least)
+        elif fade(lags)[0] > most[0]:
+            fade = Fade.through(lags, most)
+        return fade, self._foreseen(left_out) if least[0] > 0 else 0.0
 
-    def foreseen(self, left_out: np.ndarray) -> np.ndarray:
-        """What the two neighbours predict of each residual, (snapshot, node, variable)."""
+    def _foreseen(self, left_out: np.ndarray) -> np.ndarray:
         before, own, after = self._carried(left_out)
         both = before + after
         weight = max(0.0, float(np.vdot(own, both) / (np.vdot(both, both) + 1e-30)))
