@@ -22,7 +22,7 @@ _DEEPEST = 8
 
 def arrays_in_matlab(path: Path) -> Iterator[Array]:
     """Versions 5 to 7, which are read whole."""
-    from scipy.io.matlab import MatReadWarning, loadmat, varmats_from_mat, whosmat
+    from scipy.io.matlab import MatlabOpaque, MatReadWarning, loadmat, varmats_from_mat, whosmat
 
     contents = {}
     with path.open("rb") as file, warnings.catch_warnings(action="ignore", category=MatReadWarning):
@@ -34,8 +34,9 @@ def arrays_in_matlab(path: Path) -> Iterator[Array]:
             for name, shape, _ in declared:
                 check_declared(name, shape, path, whole=True)
             for name, value in loadmat(variable, simplify_cells=True).items():
-                if not declared and name == "None":
-                    _mention_object(text(np.ravel(value)[0][0]))
+                if isinstance(value, MatlabOpaque):
+                    # An older SciPy names every object "None", and keeps its name in its value.
+                    _mention_object(text(np.ravel(value)[0][0]) if name == "None" else name)
                 elif not name.startswith("__"):
                     contents[name] = value
     return _as_meant(list(_in_value("", contents, 0)))
