@@ -41,19 +41,20 @@ class Succession:
         """Keep a fade within what the residuals of two estimates (snapshot, mode) show.
 
         An estimate that has seen the neighbours has used up part of what they share, so its
-        residuals give the least correlation. Those of one that has not give the most.
+        residuals give too little correlation. Those of one that has not give too much, from the
+        large scales that the neighbours would have taught. So the most is half way between.
 
         Returns:
             The fade, and what the neighbours predict of each shown residual of `left_out`.
         """
         some = dataclasses.replace(self, shown=self.shown[:: 1 + len(self.shown) // 64])
         lags = self.period * np.arange(1, 3)
-        least, most = (some._correlations(x) for x in (left_out, run_left_out))
-        most = np.maximum(most, [_FAINT, 0])
+        least, untaught = (some._correlations(x) for x in (left_out, run_left_out))
+        most = np.maximum((least + untaught) / 2, [_FAINT, 0])
         if fade(lags)[0] < least[0] - _FAINT:
             fade = Fade.through(lags, least)
         elif fade(lags)[0] > most[0]:
-            fade = Fade.through(lags, most)
+            fade = Fade.through(lags, most, [fade.roundness])
         return fade, self._foreseen(left_out) if least[0] > 0 else 0.0
 
     def _foreseen(self, left_out: np.ndarray) -> np.ndarray:
