@@ -16,7 +16,7 @@ from jaxfusion.methods.auto.activity import Activity, probe_roughness
 from jaxfusion.methods.auto.blending import Blend
 from jaxfusion.methods.base import Model
 from jaxfusion.methods.contract import Arrays, Data, Needs
-from jaxfusion.methods.histories import planned, side_by_side
+from jaxfusion.methods.histories import kinds, planned, side_by_side
 from jaxfusion.methods.kriging import KrigingModel
 from jaxfusion.methods.regression import RegressionModel
 from jaxfusion.operators.delays import DelayEmbedding
@@ -74,6 +74,8 @@ class AutoModel(Model):
     def attributes(self) -> dict[str, str]:
         chosen = "a blend of kriging and regression" if self.blends else next(iter(self.parts))
         errors = ", ".join(f"{error:.2f} for {name}" for name, error in self.expected_nrmse.items())
+        if not kinds(self.setup.rig):
+            errors += ", or more: with no sensors, motion faster than the snapshots goes unseen"
         return {"choice": f"{chosen}; expect an NRMSE of about {errors}"}
 
     def needs(self) -> Needs:

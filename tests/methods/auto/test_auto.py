@@ -129,6 +129,7 @@ def test_with_no_sensors_it_is_kriging_with_the_kernel_given():
         jf.fit(measured, x, times=truth.times, kernel=kernel) for x in ("auto", "kriging")
     )
     chex.assert_trees_all_equal(ours.kernels, theirs.kernels)
+    assert "or more: with no sensors" in ours.attributes()["choice"]
     ours, theirs = (model(measured.snapshots) for model in (ours, theirs))
     chex.assert_trees_all_close((ours.mean, ours.std), (theirs.mean, theirs.std), atol=1e-6)
 
