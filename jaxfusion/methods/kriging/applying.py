@@ -11,6 +11,8 @@ from jaxfusion.methods.kriging.tiles import Tiling
 from jaxfusion.methods.kriging.weights import Weights
 
 _Sums = tuple[jax.Array, ...]
+_RUN = 256
+"""About so many rows are transposed at a time."""
 
 
 def at_knots(
@@ -46,7 +48,21 @@ def at_knots(
     sums, _ = jax.lax.scan(add_batch, tuple(zeros), (jnp.asarray(tiles), *batches))
     total, gaps = (x.reshape(len(x), -1, count) for x in sums)
     deviations = jnp.asarray(table.deviations, dtype)[0].T.reshape(nodes, -1)
-    return seams.closed(total, gaps, deviations).reshape(nodes, variables, -1).T
+    closed = seams.closed(total, gaps, deviations).reshape(nodes, -1)
+    return _transposed(closed).reshape(variables, -1, nodes).swapaxes(0, 1)
+
+
+def _transposed(matrix: jax.Array) -> jax.Array:
+    """Transpose runs of rows in place. XLA would fuse a whole transpose, and miss a CPU's cache."""
+    rows, columns = matrix.shape
+    divisors = 1 + np.flatnonzero(rows % np.arange(1, rows + 1) == 0)
+    run = int(divisors[abs(np.log(divisors / _RUN)).argmin()])
+
+    def turn(number: jax.Array, runs: jax.Array) -> jax.Array:
+        return runs.at[number].set(runs[number].T.reshape(run, columns))
+
+    runs = jax.lax.fori_loop(0, rows // run, turn, matrix.reshape(-1, run, columns))
+    return runs.reshape(-1, columns, run).swapaxes(0, 1).reshape(columns, rows)
 
 
 def _outputs(
