@@ -11,7 +11,8 @@ from jaxfusion.operators import spline_interpolation
 from jaxfusion.operators.readings import at_times
 from jaxfusion.validation.trial import PHASES, Trial
 
-_MOST_PERIODS = 2000
+_MOST_VALUES, _PERIODS = 2**20, (200, 2000)
+"""The periods that are read hold so many values at most, if their number stays in this range."""
 _FAR_APART = 0.9
 """Snapshots are far apart if a spline through their instants has at least this NRMSE."""
 _WHITE = 0.7
@@ -39,8 +40,9 @@ class SplineErrors:
     @classmethod
     def of(cls, trial: Trial, record: Record, clock: np.ndarray) -> "SplineErrors":
         knots, step = trial.measured.snapshot_times, typical_step(clock)
-        knots = knots[sampled(clock, knots)][:_MOST_PERIODS]
+        knots = knots[sampled(clock, knots)]
         count = int(np.clip(round(typical_step(knots) / step), 1, PHASES))
+        knots = knots[: np.clip(_MOST_VALUES // (count * record.shape[1]), *_PERIODS)]
         phases = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(count) / count
         phases = phases[~paused(clock, phases).any(1)].ravel()
         known, between, later = (at_times(record, clock, t) for t in (knots, phases, knots + step))
