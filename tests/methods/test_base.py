@@ -44,15 +44,15 @@ def test_jit_and_vmap_equal_a_loop_and_compile_once(model, measured, other):
 def test_gradient_equals_a_finite_difference(model, measured, other):
     probe = np.random.default_rng(0).normal(size=SHAPE).astype(np.float32)
 
-    def projection(data, model):
+    start, end = (({"u": m.snapshots["u"]}, {"u": m.probes["u"]}) for m in (measured, other))
+
+    def projection(share, model):
+        data = jax.tree.map(lambda a, b: a + share * (b - a), start, end)
         return (probe * model(*data).mean["u"]).sum()
 
-    start, end = (({"u": m.snapshots["u"]}, {"u": m.probes["u"]}) for m in (measured, other))
-    value, gradient = jax.jit(jax.value_and_grad(projection))(start, model)
-    change = sum(
-        jax.tree.leaves(jax.tree.map(lambda g, a, b: (g * (b - a)).sum(), gradient, start, end))
-    )
-    assert float(change) == pytest.approx(float(projection(end, model) - value), rel=5e-3, abs=0.02)
+    slope = jax.jit(jax.grad(projection))(0.5, model)
+    difference = (projection(0.55, model) - projection(0.45, model)) / 0.1
+    assert float(slope) == pytest.approx(float(difference), rel=5e-3, abs=0.02)
 
 
 def test_saved_model_serves_a_record_of_another_length(model, tmp_path):
