@@ -5,6 +5,7 @@ Each acts along one axis, whether that is time or space. Compose them with `@` f
 
 from jaxfusion.operators.base import Identity, LinearOperator, dot_test
 from jaxfusion.operators.delays import delay_embedding
+from jaxfusion.operators.derivatives import derivative, time_derivative
 from jaxfusion.operators.filtering import spline_filter
 from jaxfusion.operators.interpolation import spline_interpolation
 from jaxfusion.operators.observation import observation
@@ -14,9 +15,11 @@ __all__ = [
     "Identity",
     "LinearOperator",
     "delay_embedding",
+    "derivative",
     "dot_test",
     "observation",
     "sampling",
     "spline_filter",
     "spline_interpolation",
+    "time_derivative",
 ]
