@@ -8,6 +8,7 @@ from jaxfusion.methods.auto import Auto
 from jaxfusion.methods.base import Method, Model
 from jaxfusion.methods.contract import Data, Needs, Setup
 from jaxfusion.methods.diagonal import DiagonalFusion
+from jaxfusion.methods.held_out import HeldOut
 from jaxfusion.methods.kriging import Kriging
 from jaxfusion.methods.lse import LSE
 from jaxfusion.methods.regression import Regression
@@ -20,6 +21,7 @@ __all__ = [
     "Clocks",
     "Data",
     "DiagonalFusion",
+    "HeldOut",
     "Kriging",
     "Method",
     "Model",

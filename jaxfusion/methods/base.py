@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -14,11 +15,14 @@ from numpy.typing import ArrayLike
 from jaxfusion._support.errors import InputError
 from jaxfusion._support.pytrees import pytree, static
 from jaxfusion.cost import Cost
+from jaxfusion.data.blocks import BLOCK_BYTES, cut, instant_bytes
 from jaxfusion.data.fields import Reconstruction
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, check_result, checked_data
-from jaxfusion.methods.masks import filled, masked
+from jaxfusion.methods.held_out import PHASES, HeldOut, estimated_by_folds, instants_by_phase
+from jaxfusion.methods.masks import filled, masked, with_masks_filled
+from jaxfusion.methods.windows import read_window, windows
 
 M = TypeVar("M", bound="Model")
 
@@ -55,6 +59,45 @@ class Method(abc.ABC):
         Returns:
             The model. `Model.prepare` is called on it afterwards.
         """
+
+    def fit_held_out(
+        self, measured: Measurements, setup: Setup, indices: np.ndarray
+    ) -> tuple["Model", HeldOut]:
+        """Fit a model, and estimate some snapshots as if it had not been shown them.
+
+        `Auto` blends and calibrates by these estimates, and `validate` scores them. By default the
+        method is fitted again without them, in up to four folds, so that no two neighbours are left
+        out together. Override this if your method has a closed form.
+
+        Args:
+            measured: as for `fit`.
+            setup: as for `fit`.
+            indices: the numbers of the snapshots to estimate, rising.
+
+        Returns:
+            The model of the whole record, and the estimates.
+        """
+
+        def estimate(thinned: Measurements, times: np.ndarray) -> Reconstruction:
+            clocks = Clocks.of_record(thinned, setup.clocks.output)
+            model = self.fit(thinned, dataclasses.replace(setup, clocks=clocks))
+            return estimated_at(model, thinned, times)
+
+        return self.fit(measured, setup), estimated_by_folds(measured, indices, estimate)
+
+    def least_nrmse(self, measured: Measurements, setup: Setup) -> float:
+        """Return an NRMSE that the method is unlikely to beat on a record, without fitting it.
+
+        `Auto` does not pay for the fit of a part if the other parts already do better than this.
+
+        Args:
+            measured: as for `fit`.
+            setup: as for `fit`.
+
+        Returns:
+            By default 0, so that the method is always tried.
+        """
+        return 0.0
 
 
 @pytree
@@ -195,7 +238,7 @@ class Model(abc.ABC):
         """
 
     def needs(self) -> Needs:
-        """Say what it reads and gives. Before `prepare`, the halos may be generous.
+        """Say what the model reads and gives. Before `prepare`, the halos may be generous.
 
         Returns:
             By default: all the snapshots and probes, no halo, and no error bar.
@@ -204,16 +247,50 @@ class Model(abc.ABC):
         return Needs(outputs=rig.variables, snapshots=rig.variables, probes=rig.probed)
 
     def prepare(self) -> Self:
-        """Return it with what follows from its clocks, such as weights, unless it has that."""
+        """Return the model with the weights solved for its clocks.
+
+        A model that has them, or needs none, is returned unchanged.
+        """
         return self
 
     def learned(self) -> Self:
-        """Return it without what `prepare` can work out again. That is what a file holds."""
+        """Return the model as a file holds it, without the weights that `prepare` solves for."""
         return self
 
     def attributes(self) -> dict[str, str]:
         """Text for the attributes of its reconstructions, beside the method and its options."""
         return {}
+
+    def caveats(self) -> tuple[str, ...]:
+        """Say why the error bar may not hold. Each sentence names a cause and its remedy."""
+        return ()
+
+    def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
+        """Return the usual error bar on the way from one snapshot to the next.
+
+        Args:
+            measured: the record that the model is prepared for.
+
+        Returns:
+            The rms standard deviation (phase, *space) of each variable, or `{}` if there is none.
+            The phases are even, and the first is that of a snapshot. By default they come from
+            applying the model within a few intervals.
+        """
+        times = instants_by_phase(measured, self.setup.clocks)
+        std = estimated_at(self, measured, times.ravel()).std
+        return {
+            name: np.sqrt(np.square(values).reshape(-1, PHASES, *values.shape[1:]).mean(0))
+            for name, values in std.items()
+        }
+
+    def without_snapshots(self) -> "Model":
+        """Return the model that serves a record of the sensors alone."""
+        if self.needs().snapshots:
+            raise InputError(
+                f"this {self.method!r} model needs snapshots, and the record has none. "
+                "Fit the method 'regression', which can work from the sensors alone."
+            )
+        return self
 
     def realisation(self, key: jax.Array) -> "Model":
         """Return a model whose mean is one draw from this one's posterior, for a JAX random key."""
@@ -283,6 +360,41 @@ def learned_part(model: M) -> M:
 def without_clocks(model: M) -> M:
     """Clocks are static, so a program that was handed them would be compiled for each record."""
     return on_clocks(model, Clocks(np.empty(0), np.empty(0), np.empty(0)))
+
+
+def fit_part(
+    method: Method, measured: Measurements, setup: Setup, indices: np.ndarray
+) -> tuple[Model, HeldOut]:
+    """Call `fit_held_out` of a method that another holds, with its own name and view of masks."""
+    seen = measured if method.takes_masks else with_masks_filled(measured, setup.rig.masks)
+    found = method.fit_held_out(seen, dataclasses.replace(setup, method=method.name), indices)
+    if not isinstance(found, tuple) or [*map(isinstance, found, (Model, HeldOut))] != [True] * 2:
+        raise InputError(
+            f"the method {method.name!r} does not return a jaxfusion.Model from `fit`, or that and "
+            "a jaxfusion.methods.HeldOut from `fit_held_out`."
+        )
+    return found
+
+
+def estimated_at(model: Model, measured: Measurements, times: np.ndarray) -> Reconstruction:
+    """Apply a model at a few instants of a record, which may be lazy, and return NumPy arrays."""
+    model = retimed(model, Clocks.of_record(measured, times))
+    setup, needs = model.setup, model.needs()
+    records = [*measured.snapshots.values(), *measured.probes.values(), *measured.signals.values()]
+    blocks = sum(math.prod(x.shape) * x.dtype.itemsize for x in records) // BLOCK_BYTES
+    each = instant_bytes(measured.snapshots.values()) * needs.footprint
+    runs = cut(len(times), round(each + blocks * BLOCK_BYTES / len(times)))
+    mean, std = (
+        {name: np.empty((len(times), *setup.rig.shape), np.float32) for name in names}
+        for names in (needs.outputs, needs.outputs if needs.has_std else ())
+    )
+    for window in windows(setup.clocks, needs, runs):
+        found = evaluate(model, read_window(measured, setup, needs, window), model.plan(window))
+        check_result(setup, needs, window.output.stop - window.output.start, *found)
+        for whole, part in zip((mean, std), found, strict=True):
+            for name, values in part.items():
+                whole[name][window.output] = values
+    return Reconstruction(mean, std, setup.labels(times))
 
 
 def evaluate(model: Model, data: Data, plan: Any, std: bool = True) -> tuple[Arrays, Arrays]:
