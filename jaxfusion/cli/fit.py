@@ -25,6 +25,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxfusion.io.atomic import check_output
     from jaxfusion.io.files import load_as, save
     from jaxfusion.methods import DEFAULT_METHOD
+    from jaxfusion.pipeline.caveats import caveats_of, warn_of
     from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
     from jaxfusion.pipeline.request import Cleaned
 
@@ -38,5 +39,6 @@ def run(options: argparse.Namespace) -> None:
         times = None if timed else subdivided(runs[0].snapshot_times, _PHASES)
         model = fit_unprepared(runs, method, options.homogeneous, times)
     report_unused(model, model.setup.rig)
+    warn_of(caveats_of(model))
     save(model, options.model, overwrite=options.overwrite)
     print(f"wrote {options.model}")

@@ -154,10 +154,10 @@ def typical_step(times: np.ndarray) -> float:
 
 def evened(times: np.ndarray) -> np.ndarray:
     """Return the even clock that `times` lie within 2% of a step of, or else `times`."""
+    if len(times) <= 2:
+        return times
     even = np.linspace(times[0], times[-1], len(times))
-    return (
-        even if len(times) > 2 and abs(times - even).max() <= ON_TICK * np.ptp(even[:2]) else times
-    )
+    return even if abs(times - even).max() <= ON_TICK * np.ptp(even[:2]) else times
 
 
 def subdivided(times: np.ndarray, ratio: int) -> np.ndarray:

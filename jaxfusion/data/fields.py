@@ -91,7 +91,7 @@ class Reconstruction:
 
     @property
     def attributes(self) -> dict[str, str]:
-        """How it was made: "method", and "options" and "cleaning" as JSON."""
+        """How it was made: "method", "options" and "cleaning" as JSON, and "caveats" by line."""
         return dict(self._labels.attributes)
 
     def to_xarray(self) -> "xarray.Dataset":

@@ -129,8 +129,9 @@ class Clocks(ByValue):
         signals: ArrayLike = (),
     ) -> "Clocks":
         """Check a record's times. The output defaults to the probes' times, or the signals'."""
-        snapshots = as_coordinates(snapshots, "snapshot times")
-        if len(snapshots) < FEWEST_SNAPSHOTS:
+        alone = not np.size(snapshots) and bool(np.size(probes) or np.size(signals))
+        snapshots = np.empty(0) if alone else as_coordinates(snapshots, "snapshot times")
+        if not alone and len(snapshots) < FEWEST_SNAPSHOTS:
             raise InputError(
                 f"too few snapshots: there are {len(snapshots)}, and fusion needs "
                 f"{FEWEST_SNAPSHOTS}. Use a longer record, or a smaller time ratio."
@@ -147,9 +148,7 @@ class Clocks(ByValue):
                 "Name them, with --time-ratio or times=."
             )
         output = fast if output is None else as_coordinates(output, "output times")
-        ends = np.concatenate(
-            [snapshots[[0, -1]], probes[:1], probes[-1:], signals[:1], signals[-1:]]
-        )
+        ends = np.concatenate([t[[0, -1]] for t in (snapshots, probes, signals) if len(t)])
         if output[0] > ends.max() or output[-1] < ends.min():
             raise InputError(
                 f"the output times lie outside the record, which runs from {ends.min():.12g} to "
@@ -166,9 +165,11 @@ class Clocks(ByValue):
     def regularised(self) -> "Clocks":
         """The times to compute with: from the first snapshot, and free of rounding.
 
-        Nearly even clocks are made even, and a time that is nearly on a tick is put on it.
+        Nearly even clocks are made even, and a time that is nearly on a tick is put on it. With no
+        snapshots, times count from the sensors' first sample.
         """
-        snapshots, probes, output, signals = (t - self.snapshots[0] for t in self._times)
+        origin = next(t[0] for t in (self.snapshots, self.probes, self.signals) if len(t))
+        snapshots, probes, output, signals = (t - origin for t in self._times)
         fine = next(times for times in (probes, signals, output) if len(times))
         if len(fine) < 2:
             return Clocks(evened(snapshots), probes, output)
@@ -190,8 +191,8 @@ class Clocks(ByValue):
 
     @functools.cached_property
     def period(self) -> float:
-        """The usual time between snapshots."""
-        return typical_step(self.snapshots)
+        """The usual time between snapshots, or 0 if there are none."""
+        return typical_step(self.snapshots) if len(self.snapshots) else 0.0
 
     @property
     def whole(self) -> Window:

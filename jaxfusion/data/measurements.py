@@ -37,6 +37,9 @@ class Measurements:
     measures only u is a column of NaN in the probes of v. `dataclasses.replace` makes a changed
     copy, and checks it again.
 
+    With no snapshots, it holds sensors alone, which a model that was fitted earlier can fuse. It
+    then needs no axes.
+
     Args:
         snapshots: an array (time, *space) for each variable.
         snapshot_times: their instants, rising.
@@ -71,9 +74,9 @@ class Measurements:
 
     def __init__(
         self,
-        snapshots: Mapping[str, Any],
-        snapshot_times: ArrayLike,
-        axes: Iterable[Axis] | Mapping[str, ArrayLike],
+        snapshots: Mapping[str, Any] | None = None,
+        snapshot_times: ArrayLike | None = (),
+        axes: Iterable[Axis] | Mapping[str, ArrayLike] | None = (),
         probes: Mapping[str, Any] | None = None,
         probe_times: ArrayLike = (),
         positions: Mapping[str, ArrayLike] | None = None,
@@ -87,9 +90,12 @@ class Measurements:
         imputation_variance: ImputationVariance | None = None,
     ) -> None:
         with naming(source):
-            axes = as_axes(axes)
-            snapshot_times = as_coordinates(snapshot_times, "snapshot times")
-            snapshots = as_records(snapshots, grid_sizes(snapshot_times, axes), "snapshots")
+            if snapshots is None or (isinstance(snapshots, Mapping) and not snapshots):
+                snapshots, snapshot_times, axes = {}, np.empty(0), as_axes(axes) if axes else ()
+            else:
+                axes = as_axes(axes or ())
+                snapshot_times = as_coordinates(snapshot_times, "snapshot times")  # type: ignore[arg-type]
+                snapshots = as_records(snapshots, grid_sizes(snapshot_times, axes), "snapshots")
             probe_times = as_sensor_times(probe_times, snapshot_times, "probe")
             signal_times = as_sensor_times(signal_times, snapshot_times, "signal")
             signals = _as_signals({} if signals is None else signals, len(signal_times))
@@ -98,13 +104,18 @@ class Measurements:
                 probes, places = {}, {axis.name: np.empty(0) for axis in axes}
             else:
                 places = _as_positions(positions or {}, axes)
-                sizes = {"t": len(probe_times), "probe": len(places[axes[0].name])}
+                sizes = {"t": len(probe_times), "probe": _count(places)}
                 probes = as_records(probes, sizes, "probes")
+            if not (snapshots or signals or _count(places)):
+                raise InputError(
+                    "there are no snapshots, probes or signals. Give the snapshots as arrays by "
+                    "variable, such as {'u': array}, or give sensors alone."
+                )
         vars(self).update(
             snapshots=snapshots,
             snapshot_times=snapshot_times,
             axes=axes,
-            probes=probes if len(places[axes[0].name]) else {},
+            probes=probes if _count(places) else {},
             probe_times=probe_times,
             positions=places,
             units=dict(units or {}),
@@ -128,10 +139,10 @@ class Measurements:
     @property
     def probe_count(self) -> int:
         """The number of probes."""
-        return len(self.positions[self.axes[0].name])
+        return _count(self.positions)
 
     def _check_probes(self) -> None:
-        if strangers := sorted(self.probes.keys() - self.snapshots.keys()):
+        if self.snapshots and (strangers := sorted(self.probes.keys() - self.snapshots.keys())):
             raise InputError(
                 f"the probes measure {strangers}, but the snapshots hold {list(self.snapshots)}. "
                 "Give the same variable the same name in both."
@@ -141,7 +152,7 @@ class Measurements:
                 f"there are {len(self.probe_names)} names for {self.probe_count} probes. "
                 "Give one name a probe, or none."
             )
-        size = max(np.ptp(axis.coordinates) for axis in self.axes)
+        size = max(np.ptp(axis.coordinates) for axis in self.axes) if self.axes else 0
         near = np.ones(self.probe_count, bool)
         for axis in (axis for axis in self.axes if axis.period is None):
             at, nodes = self.positions[axis.name], axis.coordinates
@@ -174,6 +185,16 @@ def check_is_measurements(measured: object) -> None:
         )
 
 
+def check_has_snapshots(measured: Measurements, purpose: str) -> None:
+    """Refuse sensors alone. The `purpose` is a noun, such as "a fit"."""
+    if not measured.snapshots:
+        with naming(measured.source):
+            raise InputError(
+                f"{purpose} needs snapshots, and this record holds sensors alone. Fit a model on "
+                "a record with snapshots, and apply it to this one with `fuse --model`."
+            )
+
+
 def probe_label(measured: Measurements, probe: int) -> str:
     """How messages refer to a probe."""
     name = repr(measured.probe_names[probe]) if measured.probe_names else probe
@@ -191,7 +212,7 @@ def as_sensor_times(times: ArrayLike, snapshot_times: np.ndarray, sensor: str) -
     if not np.size(times):
         return np.empty(0)
     checked = as_coordinates(times, f"{sensor} times")
-    if checked[0] > snapshot_times[-1] or checked[-1] < snapshot_times[0]:
+    if len(snapshot_times) and (checked[0] > snapshot_times[-1] or checked[-1] < snapshot_times[0]):
         raise InputError(
             f"the clocks never overlap: the snapshots run {_span(snapshot_times)}, and the "
             f"{sensor}s {_span(checked)}. Give both times in the same units, from the same origin."
@@ -236,12 +257,18 @@ def _still_fitting(
     return kept
 
 
+def _count(positions: Mapping[str, np.ndarray]) -> int:
+    return len(next(iter(positions.values()), ()))
+
+
 def _span(values: np.ndarray) -> str:
     return f"from {values.min():.12g} to {values.max():.12g}"
 
 
 def _as_positions(positions: Mapping[str, ArrayLike], axes: Sequence[Axis]) -> dict[str, Any]:
-    names = [axis.name for axis in axes]
+    names = [axis.name for axis in axes] or list(positions)
+    if not names:
+        raise InputError("the probes have no positions. Give their coordinates by axis name.")
     if set(positions) != set(names):
         raise InputError(
             f"the probes have positions along {list(positions)}, but the axes are {names}. "

@@ -14,6 +14,9 @@ from jaxfusion.data.geometry import Clocks, Rig, Window
 
 Arrays = dict[str, jax.Array]
 
+_CLEAN = "Have cleaning fill them: use --clean, or call jaxfusion.clean first."
+_FILL_SIGNALS = "Fill them, or use a method that takes gaps, such as 'auto' or 'regression'."
+
 
 @storable("jaxfusion.Setup")
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,6 +78,7 @@ class Needs:
         has_std: whether it gives a standard deviation.
         takes_gaps: whether the sensors may hold NaN.
         footprint: how many instants it holds for each that it gives. Blocks shrink by this factor.
+        fewest_instants: the shortest block worth computing, for a model with a costly halo.
     """
 
     outputs: Sequence[str]
@@ -86,6 +90,7 @@ class Needs:
     has_std: bool = False
     takes_gaps: bool = False
     footprint: float = 1.0
+    fewest_instants: int = 1
 
     def __or__(self, other: "Needs") -> "Needs":
         def union(ours: Sequence[str], theirs: Sequence[str]) -> list[str]:
@@ -99,8 +104,9 @@ class Needs:
             max(self.snapshot_halo, other.snapshot_halo),
             max(self.time_halo, other.time_halo),
             self.has_std and other.has_std,
-            all(part.takes_gaps or not part.probes for part in (self, other)),
+            all(part.takes_gaps or not (part.probes or part.signals) for part in (self, other)),
             self.footprint + other.footprint,
+            max(self.fewest_instants, other.fewest_instants),
         )
 
 
@@ -120,6 +126,8 @@ def checked_data(setup: Setup, needs: Needs, clocks: Clocks, given: Data) -> Dat
     for name in needs.signals:
         shape, what = (len(clocks.signals), rig.signals[name]), f"signals of {name!r}"
         data.signals[name] = _picked(given.signals, name, shape, what)
+        if not needs.takes_gaps:
+            refuse_nan(setup.method, data.signals[name], what, remedy=_FILL_SIGNALS)
     return data
 
 
@@ -138,7 +146,9 @@ def _picked(arrays: Mapping[str, Any], name: str, shape: tuple[int, ...], what: 
     return values
 
 
-def refuse_nan(method: str, values: Any, what: str, unread: np.ndarray | None = None) -> None:
+def refuse_nan(
+    method: str, values: Any, what: str, unread: np.ndarray | None = None, remedy: str = _CLEAN
+) -> None:
     """Refuse NaN that a method would spread. Under `jit` there are no values to look at."""
     if isinstance(values, jax.core.Tracer):
         return
@@ -146,8 +156,7 @@ def refuse_nan(method: str, values: Any, what: str, unread: np.ndarray | None = 
         bad = ~np.isfinite(np.asarray(values).sum(0))
     if (bad if unread is None else bad & ~unread).any():
         raise InputError(
-            f"the {what} hold NaN or infinite values, which {method!r} cannot take. "
-            "Have cleaning fill them: use --clean, or call jaxfusion.clean first."
+            f"the {what} hold NaN or infinite values, which {method!r} cannot take. {remedy}"
         )
 
 

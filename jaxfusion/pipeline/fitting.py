@@ -2,9 +2,11 @@
 
 import dataclasses
 import json
+import types
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,12 +14,13 @@ from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.progress import stage
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.geometry import Clocks, Rig
-from jaxfusion.data.measurements import Measurements, check_is_measurements
+from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
 from jaxfusion.data.runs import join
 from jaxfusion.methods import BY_NAME, DEFAULT_METHOD
 from jaxfusion.methods.base import Method, Model, on_clocks, retimed
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.masks import with_masks_filled
+from jaxfusion.pipeline.caveats import caveats_of, warn_of
 
 
 def fit(
@@ -44,6 +47,7 @@ def fit(
     with naming(getattr(measured, "source", "")):
         model = retimed(model, model.setup.clocks)
     report_unused(model, model.setup.rig)
+    warn_of(caveats_of(model))
     return model
 
 
@@ -57,6 +61,7 @@ def fit_unprepared(
     runs = list(measured) if isinstance(measured, list | tuple) and measured else [measured]
     for run in runs:
         check_is_measurements(run)
+        check_has_snapshots(run, "a fit")  # type: ignore[arg-type]
     first: Any = runs[0]
     record = join(runs) if len(runs) > 1 else first  # type: ignore[arg-type]
     with naming(record.source), stage("fitting"):
@@ -114,4 +119,11 @@ def _chosen(method: Method) -> dict[str, Any]:
 
 
 def _as_json(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else type(value).__name__
+    """An array is recorded by its values, a method by its options, and all else by its name."""
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        return value.tolist()
+    if isinstance(value, Method):
+        return {"method": value.name, **_chosen(value)}
+    if isinstance(value, types.FunctionType):
+        return f"{value.__module__}:{value.__qualname__}"
+    return list(value) if isinstance(value, range) else type(value).__name__

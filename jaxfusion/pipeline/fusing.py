@@ -13,7 +13,7 @@ from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.methods import DEFAULT_METHOD
 from jaxfusion.methods.base import Method, Model
-from jaxfusion.pipeline.instants import Instants
+from jaxfusion.pipeline.instants import Instants, Span
 from jaxfusion.pipeline.processes import together
 from jaxfusion.pipeline.request import Request
 from jaxfusion.pipeline.resuming import Run
@@ -25,7 +25,7 @@ def fuse(
     *,
     homogeneous: str | Iterable[str] = (),
     times: ArrayLike | None = None,
-    window: tuple[float, float] | None = None,
+    window: Span | None = None,
     every: int = 1,
     std: bool = True,
     clean: bool | None = None,
@@ -41,7 +41,8 @@ def fuse(
         method: a method to fit, its name, or a model that was fitted on the same rig.
         homogeneous: the axes along which the flow's statistics do not vary.
         times: the output times. The default is the probes', or else the signals'.
-        window: keep the output times from its first time to its last. A fit still sees them all.
+        window: keep the output times from its first time to its last, either of which may be
+            None. A fit still sees them all.
         every: keep every so many of those, from the first.
         std: whether to compute the error bar, if the method has one.
         clean: whether to mend faults of the sensors first. By default, the method decides.
@@ -60,6 +61,7 @@ def fuse(
         record = request.cleaned()
         record.announce()
         job = request.job(record, request.model(record))
+        job.announce()
         shape = (len(job.labels.times), *job.grid)
         mean = {name: np.empty(shape, job.dtype) for name in job.variables}
         deviation = {name: np.empty(shape, job.dtype) for name in mean if job.std}
@@ -80,7 +82,7 @@ def fuse_to_file(
     *,
     homogeneous: str | Iterable[str] = (),
     times: ArrayLike | None = None,
-    window: tuple[float, float] | None = None,
+    window: Span | None = None,
     every: int = 1,
     std: bool = True,
     clean: bool | None = None,

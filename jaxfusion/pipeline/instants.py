@@ -15,6 +15,10 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.runs import select
 from jaxfusion.methods.contract import Needs
 
+Span = tuple[float | None, float | None]
+"""A first and a last time. None leaves that end open."""
+
+_ENDLESS = -math.inf, math.inf
 FEWEST_CLEANED = 400
 """Cleaning draws its statistics from up to so many snapshots, so an excerpt keeps as many."""
 MARGIN = 24
@@ -30,13 +34,12 @@ class Instants:
     every: int
 
     @classmethod
-    def of(
-        cls, times: ArrayLike | None, window: tuple[float, float] | None, every: int
-    ) -> "Instants":
+    def of(cls, times: ArrayLike | None, window: Span | None, every: int) -> "Instants":
         if not isinstance(every, numbers.Integral) or every < 1:
             raise InputError(f"every is {every!r}. Give a whole number from 1 up.")
         try:
-            first, last = map(float, (-math.inf, math.inf) if window is None else window)
+            ends = zip((None, None) if window is None else window, _ENDLESS, strict=True)
+            first, last = (default if end is None else float(end) for end, default in ends)
         except (TypeError, ValueError):
             raise InputError(f"the window is {window!r}. Give its first and last time.") from None
         checked = None if times is None else as_coordinates(times, "output times")

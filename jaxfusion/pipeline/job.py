@@ -21,6 +21,7 @@ from jaxfusion.io.slabs import Write
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.methods.base import Model
 from jaxfusion.methods.contract import Data, Needs, check_result, check_values, checked_data
+from jaxfusion.pipeline.caveats import warn_of
 from jaxfusion.pipeline.devices import Estimate, Inputs, estimates
 
 _INSTRUMENTS = Data._fields
@@ -48,6 +49,10 @@ class Job:
     dtype: np.dtype
     labels: Labels
 
+    def announce(self) -> None:
+        """Warn of the caveats that the output will hold."""
+        warn_of(self.labels.attributes["caveats"].splitlines())
+
     @functools.cached_property
     def needs(self) -> Needs:
         return self.model.needs()
@@ -73,7 +78,9 @@ class Job:
             each = instant_bytes(self._records(instrument).values())
             spanned += (run.stop - run.start) * each // len(clocks.output)
         each = round(self.instant_bytes * self.needs.footprint) + _INPUT_COPIES * spanned
-        cut = self._windows(each, 1 if self._far_apart(spanned) else cutting.BLOCK_BYTES)
+        most_blocks = max(1, len(clocks.output) // self.needs.fewest_instants)
+        size = max(cutting.BLOCK_BYTES, each * math.ceil(len(clocks.output) / most_blocks))
+        cut = self._windows(each, 1 if self._far_apart(spanned) else size)
         starts = [0, *(window.output.stop for window in cut[:-1])]
         return [Block(w, slice(start, w.output.stop)) for w, start in zip(cut, starts, strict=True)]
 

@@ -19,6 +19,7 @@ from jaxfusion.data.measurements import Measurements, check_is_measurements
 from jaxfusion.data.runs import difference
 from jaxfusion.methods import BY_NAME
 from jaxfusion.methods.base import Method, Model, retimed
+from jaxfusion.pipeline.caveats import caveats_of
 from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
 from jaxfusion.pipeline.instants import Instants, excerpt
 from jaxfusion.pipeline.job import Job
@@ -152,7 +153,9 @@ class Request:
                 )
             report_unused(model, rig)
             clocks = self.instants.clocks(measured)
-            attributes, model = model.attributes(), retimed(self._drawn(model), clocks)
+            attributes, caveats = model.attributes(), caveats_of(model)
+            model = retimed(self._drawn(model), clocks)
+        attributes |= {"caveats": "\n".join(caveats)}
         attributes |= {} if report is None else {"cleaning": report.to_json()}
         attributes |= {} if self.sample is None else {"sample": str(self.sample)}
         labels = model.setup.labels(clocks.output, **attributes)

@@ -70,6 +70,7 @@ class Run:
         kept = resumes and partial.model.exists()
         model = load(partial.model, lazy=True) if kept else request.model(record)
         job = request.job(record, model)
+        job.announce()
         if not resumes:
             if partial.key():
                 warn(f"{self.path}: starting afresh, as the last run had other input or options")

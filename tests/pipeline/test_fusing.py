@@ -47,6 +47,12 @@ def test_a_window_is_a_slice_of_the_whole(measured, expected, run, monkeypatch):
     assert_allclose(result.mean["u"], expected[run], atol=1e-6)
 
 
+def test_either_end_of_a_window_may_be_open(measured):
+    times = measured.probe_times
+    assert_array_equal(jf.fuse(measured, "time", window=(times[590], None)).times, times[590:])
+    assert_array_equal(jf.fuse(measured, "time", window=(None, times[10])).times, times[:11])
+
+
 @pytest.mark.parametrize("choice", [{"window": (-9, -8)}, {"window": 3}, {"every": 0}])
 def test_a_bad_choice_of_instants(measured, choice):
     with pytest.raises(jf.InputError, match=next(iter(choice))):
