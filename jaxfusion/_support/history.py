@@ -20,6 +20,11 @@ def running_command(arguments: Sequence[str] | None) -> Iterator[None]:
         _ARGUMENTS.reset(token)
 
 
+def is_command() -> bool:
+    """Whether the caller is the `jaxfusion` command, and not a user's program."""
+    return _ARGUMENTS.get() is not None
+
+
 def command() -> str:
     """The command as a shell would take it. Another program's arguments may be private."""
     if (arguments := _ARGUMENTS.get()) is None:

@@ -35,7 +35,14 @@ def run(options: argparse.Namespace) -> None:
     except OSError as error:
         raise write_failure(options.out, error) from None
     channel_files, wake_files = (
-        [check_output(options.out / f"{prefix}{name}", options.overwrite) for name in _FILES]
+        [
+            check_output(
+                options.out / f"{prefix}{name}",
+                options.overwrite,
+                writes_measurements=name == "measurements.h5",
+            )
+            for name in _FILES
+        ]
         for prefix in ("", "wake-")
     )
     truth = load(sample_path())

@@ -94,7 +94,7 @@ def run(options: argparse.Namespace) -> None:
     probes, signals = record_files(options.probes), record_files(options.signals)
     others = [*probes, *signals, *filter(None, (options.positions, options.calibration))]
     files = list_files(options.snapshots, others)
-    check_output(out, options.overwrite, *files, *others)
+    check_output(out, options.overwrite, *files, *others, writes_measurements=True)
     with _printing_log():
         measured = read_lab_files(
             files,

@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxfusion.io.files import load_as, save
 
     truth = load_as(options.truth, Field, Reconstruction)
-    check_output(options.measurements, options.overwrite, options.truth)
+    check_output(options.measurements, options.overwrite, options.truth, writes_measurements=True)
     measured = subsample(truth, options.space, options.time, probed=options.probed)
     save(measured, options.measurements, overwrite=options.overwrite)
     print(

@@ -113,3 +113,38 @@ def test_bad_arguments_change_no_file(folder, capsys, command, cause):
     assert main(command.split()) == 2
     assert cause in capsys.readouterr().err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+OUTPUTS = [
+    "fit OUT m.h5",
+    "fuse m.h5 OUT",
+    "fuse m.h5 out.h5 --save-model OUT",
+    "export truth.h5 OUT",
+    "plot truth.h5 OUT",
+    "plan m.h5 --probes 2 --out OUT",
+    "plan m.h5 --probes 2 --plot OUT",
+]
+"""Every output that is not measurements."""
+
+
+@pytest.mark.parametrize("command", OUTPUTS)
+def test_an_output_is_refused_before_the_work_and_never_replaces_measurements(
+    folder, capsys, command
+):
+    (folder / "run.h5").write_bytes((folder / "m.h5").read_bytes())
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    for out, cause in [
+        ("run.h5", "holds measurements"),
+        ("run.h5 --overwrite", "holds measurements"),
+        ("n" * 250, "cannot write it"),
+    ]:
+        name, *flags = out.split()
+        assert main([*command.replace("OUT", name).split(), *flags]) == 2
+        (message,) = capsys.readouterr().err.splitlines()  # Any work would have announced itself.
+        assert cause in message and "overwrite" not in message
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_measurements_replace_measurements_if_told_to(folder):
+    assert main("subsample truth.h5 m.h5 --space 3 --time 6 --overwrite".split()) == 0
+    assert len(jf.load("m.h5").snapshot_times) == 11
