@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform, overload
 
 import jax
@@ -27,8 +27,8 @@ def storable(tag: str) -> Callable[[type[T]], type[T]]:
 
     def register(cls: type[T]) -> type[T]:
         holder = _CLASSES.get(tag, cls)
-        if _path(holder) != _path(cls):  # A notebook may define one class again.
-            raise InputError(f"the tag {tag!r} belongs to {_path(holder)}. Choose another.")
+        if full_name(holder) != full_name(cls):  # A notebook may define one class again.
+            raise InputError(f"the tag {tag!r} belongs to {full_name(holder)}. Choose another.")
         _CLASSES[tag], _TAGS[cls] = cls, tag
         return cls
 
@@ -41,30 +41,41 @@ def tag_of(cls: type) -> str | None:
 
 
 def tagged(tag: str) -> type:
-    """The class that a model file means. One with no tag of its own may move within its package."""
+    """Return the class that a model file means.
+
+    A class with no tag of its own may move within its package, or from a script into a module.
+    """
     if tag in _CLASSES:
         return _CLASSES[tag]
-    found = [cls for cls in _CLASSES.values() if _outline(_path(cls)) == _outline(tag)]
+    package, name = tag.partition(".")[0], tag.rpartition(".")[2]
+    found = [
+        cls
+        for cls in _CLASSES.values()
+        if cls.__name__ == name
+        and (
+            cls.__module__.partition(".")[0] == package
+            or (package == "__main__" and not is_ours(cls))
+        )
+    ]
     if len(found) > 1:
         raise InputError(
-            f"the model's class {tag!r} could be {' or '.join(map(_path, found))}. "
+            f"the model's class {tag!r} could be {' or '.join(map(full_name, found))}. "
             f"Define the right one with jaxfusion.pytree(tag={tag!r})."
         )
     if not found:
         raise InputError(
             f"the model uses the class {tag!r}, which is not defined here. "
-            "Import the module that defines it, then load the model in Python."
+            "Import the module that defines it first, or give a command --import MODULE."
         )
     return found[0]
 
 
-def _path(cls: type) -> str:
+def full_name(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
-def _outline(path: str) -> tuple[str, str]:
-    """The package and the class."""
-    return path.partition(".")[0], path.rpartition(".")[2]
+def is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("jaxfusion.")
 
 
 def static(**options: Any) -> Any:
@@ -87,6 +98,9 @@ def pytree(*, tag: str) -> Callable[[type[T]], type[T]]: ...
 def pytree(cls: type[T] | None = None, *, tag: str | None = None) -> Any:
     """Make a class a frozen dataclass whose fields JAX traces, except the `static` ones.
 
+    A field may hold arrays, containers of them, or another library's pytree such as an equinox
+    module. Functions among those, such as a network's activations, are static too.
+
     Args:
         cls: the class, when this is used as a bare decorator.
         tag: what model files call the class, so that it can be renamed later. No two classes may
@@ -104,11 +118,66 @@ def pytree(cls: type[T] | None = None, *, tag: str | None = None) -> Any:
     """
     if cls is None:
         return functools.partial(pytree, tag=tag)
-    cls = jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    if not is_ours(cls):
+        return storable(tag or full_name(cls))(_register_with_static_functions(cls))
+    jax.tree_util.register_dataclass(cls)
     # Our own classes are stored only under explicit tags, so that their names stay free to change.
-    if tag is None and cls.__module__.startswith("jaxfusion."):
-        return cls
-    return storable(tag or _path(cls))(cls)
+    return storable(tag)(cls) if tag else cls
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _StaticFunction:
+    """A function as a pytree with no leaves."""
+
+    function: Callable[..., Any]
+
+
+def _register_with_static_functions(cls: type[T]) -> type[T]:
+    """Register a dataclass as JAX would, but keep any function in its fields out of its leaves.
+
+    An equinox module holds its activations as leaves, which `jit`, `grad` and optax would refuse.
+    """
+    fields = [field for field in dataclasses.fields(cls) if field.init]  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [
+            (jax.tree_util.GetAttrKey(name), _functions_hidden(getattr(node, name)))
+            for name in traced
+        ]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(metadata: tuple[Any, ...], children: Iterable[Any]) -> T:
+        values = (*metadata, *map(_functions_shown, children))
+        return cls(**dict(zip((*fixed, *traced), values, strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def _functions_hidden(tree: Any) -> Any:
+    return _replaced(tree, is_function, _StaticFunction)
+
+
+def _functions_shown(tree: Any) -> Any:
+    return _replaced(tree, lambda node: isinstance(node, _StaticFunction), lambda x: x.function)
+
+
+def _replaced(tree: Any, chosen: Callable[[Any], bool], change: Callable[[Any], Any]) -> Any:
+    """Change the chosen nodes of a tree, outside the classes that look after their own."""
+    leaves, structure = jax.tree.flatten(tree, lambda node: chosen(node) or type(node) in _TAGS)
+    if not any(map(chosen, leaves)):
+        return tree
+    return structure.unflatten(change(leaf) if chosen(leaf) else leaf for leaf in leaves)
+
+
+def is_function(node: Any) -> bool:
+    """Whether a node is a function, plain or wrapped, and not a pytree that can be called."""
+    named = hasattr(node, "__name__") or isinstance(node, functools.partial)
+    return callable(node) and named and jax.tree_util.all_leaves([node])
 
 
 class ByValue:

@@ -14,6 +14,7 @@ from typing import Any
 
 from jaxfusion._support import history, interrupts
 from jaxfusion._support.errors import FusionWarning, InputError
+from jaxfusion.cli.users_code import add_import, users_code
 
 _COMMANDS = {
     "demo": "demo",
@@ -74,7 +75,7 @@ def _run(options: argparse.Namespace) -> int:
 
         warnings.simplefilter("default", FusionWarning)
         warnings.showwarning = show_warning
-        with compilation_cached():
+        with compilation_cached(), users_code(options):
             return options.run(options) or 0
 
 
@@ -96,5 +97,6 @@ def _parser() -> argparse.ArgumentParser:
             name, help=summary, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
+        add_import(command)
         command.set_defaults(run=module.run)
     return parser

@@ -29,7 +29,22 @@ def add_homogeneous(parser: argparse.ArgumentParser) -> None:
 
 
 def add_method(parser: argparse.ArgumentParser, *more: str) -> None:
-    parser.add_argument("--method", choices=(*METHODS, *more), help=f"default: {DEFAULT_METHOD}")
+    """Add --method and --option. A command gets MODULE:CLASS as an instance of the class."""
+    names = (*METHODS, *more)
+
+    def method(text: str) -> str:
+        if text not in names and not all(text.rpartition(":")):
+            raise argparse.ArgumentTypeError(
+                f"invalid choice: {text!r} (choose from {', '.join(names)}, or give MODULE:CLASS)"
+            )
+        return text
+
+    parser.add_argument(
+        "--method",
+        type=method,
+        metavar="METHOD",
+        help=f"{', '.join(names)}, or your own as MODULE:CLASS (default: {DEFAULT_METHOD})",
+    )
     parser.add_argument(
         "--option",
         action="append",

@@ -5,6 +5,7 @@ from typing import Any
 import h5py
 
 from jaxfusion._support.errors import InputError, naming
+from jaxfusion._support.history import is_command
 from jaxfusion.data.fields import Field, Reconstruction
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike, whole_file
@@ -22,13 +23,16 @@ _KINDS: dict[type, str] = {
 }
 
 
-def load(path: PathLike, *, lazy: bool = False) -> Any:
+def load(path: PathLike, *, lazy: bool = False, like: Any = None) -> Any:
     """Read a `Field`, `Measurements`, a `Reconstruction` or a `Model`, whichever the file holds.
 
     Args:
         path: the file.
         lazy: whether to leave the file open and read runs of instants as they are sliced, so that
             a record may be larger than memory. A model then works out its weights at first use.
+        like: for a model that holds functions or another library's pytrees, such as equinox
+            modules: a model, method or kernel that holds ones of the same structure. It supplies
+            their code, and the file supplies their arrays.
 
     Returns:
         What the file holds.
@@ -36,7 +40,7 @@ def load(path: PathLike, *, lazy: bool = False) -> Any:
     with naming(path):
         file = open_file(path)
         try:
-            return _read(file, lazy)
+            return _read(file, lazy, like)
         except (OSError, KeyError, RuntimeError) as error:
             raise InputError(f"the file is damaged ({error}). Copy it again.") from None
         finally:
@@ -44,18 +48,18 @@ def load(path: PathLike, *, lazy: bool = False) -> Any:
                 file.close()
 
 
-def _read(file: h5py.File, lazy: bool) -> Any:
+def _read(file: h5py.File, lazy: bool, like: Any) -> Any:
     if text(file.attrs.get("jaxfusion_kind", "")) == "model":
-        model = read_model(file)
+        model = read_model(file, like)
         return model if lazy else retimed(model, model.setup.clocks)
     if isinstance(file.get("snapshots"), h5py.Group):
         return read_measurements(file, lazy)
     return read_flow(file, lazy)
 
 
-def load_as(path: PathLike, *kinds: type) -> Any:
+def load_as(path: PathLike, *kinds: type, like: Any = None) -> Any:
     """Load a file lazily, and refuse it unless it holds one of the given kinds."""
-    loaded = load(path, lazy=True)
+    loaded = load(path, lazy=True, like=like)
     if not isinstance(loaded, kinds):
         found = next(words for kind, words in _KINDS.items() if isinstance(loaded, kind))
         remedy = (
@@ -83,7 +87,9 @@ def save(
             f"cannot save a {type(value).__name__}. The call is save(value, path), with "
             f"{', '.join(_KINDS.values())} as the value."
         )
-    with whole_file(path, overwrite) as growing:
+    # A command's arguments are easily swapped. A script is taken at its word.
+    writes_measurements = isinstance(value, Measurements) or not is_command()
+    with whole_file(path, overwrite, writes_measurements=writes_measurements) as growing:
         match value:
             case Field():
                 write_field(growing, value)

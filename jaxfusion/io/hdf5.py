@@ -17,7 +17,7 @@ from jaxfusion.data.packing import ATTRIBUTES, DEFAULT_FILLS, unpacked
 from jaxfusion.io.atomic import PathLike, failure_cause
 from jaxfusion.io.guarded import GuardedFile
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_COORDINATES = 2**31
 """The longest clock or axis that a file may declare."""
 MOST_NODES = 2**28
@@ -56,7 +56,12 @@ def open_file(path: PathLike) -> h5py.File:
         raise InputError(
             f"{path}: not an HDF5 or NetCDF-4 file. Convert lab files with `jaxfusion import`."
         ) from None
-    if (written := format_of(file)) > FORMAT_VERSION or written < 1:
+    try:
+        written = format_of(file)
+    except (OSError, KeyError, RuntimeError):
+        file.close()
+        raise InputError(f"{path}: the file is damaged. Copy it again.") from None
+    if not 1 <= written <= FORMAT_VERSION:
         stated = text(file.attrs["jaxfusion_format"])
         file.close()
         raise InputError(

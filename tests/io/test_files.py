@@ -40,7 +40,7 @@ def test_xarray_opens_what_is_written(truth, tmp_path, engine):
         xarray.testing.assert_equal(opened, result.to_xarray())
         assert (opened.u.units, opened.z.period, opened.method) == ("m/s", 4.0, "diagonal")
         assert json.loads(opened.options) == {"homogeneous": ["z"]}
-        assert opened.jaxfusion_format == 2
+        assert opened.jaxfusion_format == 3
     with xarray.open_dataset(tmp_path / "m.h5", engine=engine, group="probes") as opened:
         assert (opened.u.dims, opened.y.dims) == (("t", "probe"), ("probe",))
 
