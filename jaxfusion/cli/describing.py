@@ -1,15 +1,16 @@
 """What a file holds, in a few lines of text."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from jaxfusion.data.axes import ON_NODE, Axis, evened, typical_step
 from jaxfusion.data.blocks import Record, walk
 from jaxfusion.data.fields import Field, Reconstruction, as_field
-from jaxfusion.data.geometry import Rig
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.io.writing import position_units
 from jaxfusion.methods.base import Model
+from jaxfusion.pipeline.caveats import caveats_of
 
 _BLOCK_BYTES = 2**20
 _MOST_NAMES = 8
@@ -38,30 +39,38 @@ def _flow(flow: Field | Reconstruction) -> Rows:
     yield "instants", _clock(field.times, field.units)
     if isinstance(flow, Reconstruction):
         yield "error bar", ", ".join(f"{name}_std" for name in flow.std) or "none"
-        yield from flow.attributes.items()
+        yield from ((key, text) for key, text in flow.attributes.items() if key != "caveats")
+        if "caveats" in flow.attributes:  # An older file was never checked for any.
+            yield from _caveats(flow.attributes["caveats"].splitlines())
+
+
+def _caveats(caveats: Sequence[str]) -> Rows:
+    yield from (("caveat", text) for text in caveats) if caveats else [("caveats", "none")]
 
 
 def _measurements(measured: Measurements) -> Rows:
-    yield "variables", _variables(measured.snapshots, measured.units)
-    yield from _axes(measured.axes)
-    yield "snapshots", _clock(measured.snapshot_times, measured.units)
-    yield "bad vectors", _missing(measured.snapshots, {})
-    rig = Rig.of(measured)
-    yield "probes", _probes(rig)
-    if rig.probed:
+    if measured.snapshots:
+        yield "variables", _variables(measured.snapshots, measured.units)
+        yield from _axes(measured.axes)
+        yield "snapshots", _clock(measured.snapshot_times, measured.units)
+        yield "bad vectors", _missing(_missing_shares(measured.snapshots))
+    else:
+        yield "snapshots", "none: these are sensors alone, for `fuse --model`"
+    shares = _missing_shares(measured.probes)
+    wires = {name: np.flatnonzero(share < 1) for name, share in shares.items()}
+    yield "probes", _probes(wires, measured.probe_count)
+    if any(map(len, wires.values())):
         yield "rake", _rake(measured)
         yield "samples", _clock(measured.probe_times, measured.units)
-        yield (
-            "bad samples",
-            _missing({name: measured.probes[name] for name in rig.probed}, rig.wires),
-        )
+        yield "bad samples", _missing({x: shares[x][at] for x, at in wires.items() if len(at)})
         if min(len(measured.snapshot_times), len(measured.probe_times)) > 1:
             ratio = typical_step(measured.snapshot_times) / typical_step(measured.probe_times)
             yield "time ratio", f"{ratio:.6g}"
-    if rig.signals:
-        yield "signals", _signals(rig)
+    if measured.signals:
+        channels = {name: record.shape[1] for name, record in measured.signals.items()}
+        yield "signals", _signals(channels, measured.units)
         yield "signal times", _clock(measured.signal_times, measured.units)
-        yield "signal gaps", _missing(measured.signals, {})
+        yield "signal gaps", _missing(_missing_shares(measured.signals))
 
 
 def _model(model: Model) -> Rows:
@@ -70,14 +79,15 @@ def _model(model: Model) -> Rows:
     yield "options", model.setup.options
     yield "variables", _variables(rig.variables, rig.units)
     yield from _axes(rig.axes)
-    yield "probes", _probes(rig)
+    yield "probes", _probes(rig.wires, len(rig.nodes))
     if rig.signals:
-        yield "signals", _signals(rig)
+        yield "signals", _signals(rig.signals, rig.units)
     yield from model.attributes().items()
+    yield from _caveats(caveats_of(model))
 
 
-def _signals(rig: Rig) -> str:
-    return ", ".join(f"{n} of {_variables([name], rig.units)}" for name, n in rig.signals.items())
+def _signals(channels: Mapping[str, int], units: Mapping[str, str]) -> str:
+    return ", ".join(f"{n} of {_variables([name], units)}" for name, n in channels.items())
 
 
 def _variables(names: Iterable[str], units: Mapping[str, str]) -> str:
@@ -122,24 +132,28 @@ def _rake(measured: Measurements) -> str:
     if len(names) > _MOST_NAMES:
         names[_MOST_NAMES - 2 : -1] = ["..."]
     spans = []
-    for axis in measured.axes:
-        low, high = np.quantile(measured.positions[axis.name], [0, 1])
+    for axis, unit in position_units(measured).items():
+        low, high = np.quantile(measured.positions[axis], [0, 1])
         span = f"= {low:g}" if low == high else f"from {low:g} to {high:g}"
-        spans.append(f"{axis.name} {span} {axis.units}".strip())
+        spans.append(f"{axis} {span} {unit}".strip())
     return "; ".join(filter(None, [", ".join(names), *spans]))
 
 
-def _probes(rig: Rig) -> str:
-    counts = [f"{len(rig.wires[name])} of {name}" for name in rig.probed]
-    if silent := len(rig.nodes) - len(np.unique(np.concatenate(list(rig.wires.values())))):
+def _probes(wires: Mapping[str, np.ndarray], count: int) -> str:
+    counts = [f"{len(probes)} of {name}" for name, probes in wires.items() if len(probes)]
+    if silent := count - len({probe for probes in wires.values() for probe in probes}):
         counts.append(f"{silent} with no good sample")
     return ", ".join(counts) or "none"
 
 
-def _missing(records: Mapping[str, Record], columns: Mapping[str, np.ndarray]) -> str:
-    shares = []
-    for name, record in records.items():
-        counts = sum(np.isnan(block).sum(0) for _, block in walk(record, _BLOCK_BYTES))
-        share = np.asarray(counts)[columns.get(name, ...)].mean() / record.shape[0]
-        shares.append(f"{share:.2%} of {name}")
-    return ", ".join(shares)
+def _missing_shares(records: Mapping[str, Record]) -> dict[str, np.ndarray]:
+    """For each node or channel, the share of its values that are NaN."""
+    return {
+        name: np.asarray(sum(np.isnan(block).sum(0) for _, block in walk(record, _BLOCK_BYTES)))
+        / record.shape[0]
+        for name, record in records.items()
+    }
+
+
+def _missing(shares: Mapping[str, np.ndarray]) -> str:
+    return ", ".join(f"{share.mean():.2%} of {name}" for name, share in shares.items())

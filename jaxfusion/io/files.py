@@ -10,6 +10,7 @@ from jaxfusion.data.fields import Field, Reconstruction
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike, whole_file
 from jaxfusion.io.hdf5 import open_file, text
+from jaxfusion.io.kinds import is_measurements
 from jaxfusion.io.models import read_model, write_model
 from jaxfusion.io.reading import read_flow, read_measurements
 from jaxfusion.io.writing import write_field, write_measurements, write_reconstruction
@@ -52,7 +53,7 @@ def _read(file: h5py.File, lazy: bool, like: Any) -> Any:
     if text(file.attrs.get("jaxfusion_kind", "")) == "model":
         model = read_model(file, like)
         return model if lazy else retimed(model, model.setup.clocks)
-    if isinstance(file.get("snapshots"), h5py.Group):
+    if is_measurements(file):
         return read_measurements(file, lazy)
     return read_flow(file, lazy)
 

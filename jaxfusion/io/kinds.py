@@ -5,12 +5,11 @@ from pathlib import Path
 
 import h5py
 
-_INSTRUMENTS = ("snapshots", "probes", "signals")
-
 
 def is_measurements(file: h5py.File) -> bool:
-    """Whether an open file has a group for any instrument."""
-    return any(isinstance(file.get(name), h5py.Group) for name in _INSTRUMENTS)
+    """Whether an open file has a group of snapshots, or one of sensors and no field beside it."""
+    groups = ["snapshots"] if "t" in file else ["snapshots", "probes", "signals"]
+    return any(isinstance(file.get(name), h5py.Group) for name in groups)
 
 
 def holds_measurements(path: Path) -> bool:

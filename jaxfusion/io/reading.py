@@ -16,6 +16,9 @@ from jaxfusion.data.measurements import ImputationVariance, Measurements
 from jaxfusion.data.units import factor, on_clock
 from jaxfusion.io.hdf5 import lazy_record, number, read_coordinates, text
 
+_Grid = tuple[dict[str, Record], np.ndarray, tuple[Axis, ...], dict[str, str]]
+"""Variables, their times, their axes, and the units of the variables and of time."""
+
 _LAYOUT = "See docs/files.md for the layout, or convert the file with `jaxfusion import`."
 
 
@@ -37,7 +40,11 @@ def read_flow(file: h5py.File, lazy: bool) -> Field | Reconstruction:
 
 
 def read_measurements(file: h5py.File, lazy: bool) -> Measurements:
-    snapshots, snapshot_times, axes, units = _read_grid(file["snapshots"])
+    # Unlike `in`, a listing tells a group that is damaged from one that is absent.
+    alone = "snapshots" not in list(file)
+    snapshots, snapshot_times, axes, units = (
+        _implied_grid(file) if alone else _read_grid(file["snapshots"])
+    )
     probes: dict[str, Record] = {}
     probe_times, positions, names = np.empty(0), {}, []
     group = file.get("probes")
@@ -47,9 +54,12 @@ def read_measurements(file: h5py.File, lazy: bool) -> Measurements:
             probes[name] = lazy_record(
                 dataset, _time_first(dataset), _gain(dataset, units.get(name, ""))
             )
-        for axis in axes if probes else ():
-            dataset = _dataset(group, axis.name)
-            positions[axis.name] = read_coordinates(dataset) * _gain(dataset, axis.units)
+        lengths = {a.name: a.units for a in axes} or {
+            x: _units(group[x]) for x in _positions(group)
+        }
+        for name, unit in lengths.items() if probes else ():
+            dataset = _dataset(group, name)
+            positions[name] = read_coordinates(dataset) * _gain(dataset, unit)
         names = _labels(group, "probe")
 
     signals, signal_times, signal_names = _read_signals(file, units)
@@ -77,6 +87,21 @@ def read_measurements(file: h5py.File, lazy: bool) -> Measurements:
 
     checked = assembled(lazy=True)  # A bad file is refused before its data are read.
     return checked if lazy else assembled(lazy=False)
+
+
+def _implied_grid(file: h5py.File) -> _Grid:
+    """Stand in for the snapshots of a file of sensors alone, whose units are the sensors' own."""
+    axes = tuple(_axis(file["axes"], name) for name in file.get("axes", ()))
+    probes = file.get("probes", {})
+    names = ["t", *_variables(probes), *(() if axes else _positions(probes))]
+    datasets = [("t", file.get("signals/t")), *((name, probes.get(name)) for name in names)]
+    units = {name: _units(found) for name, found in datasets if found and _units(found)}
+    return {}, np.empty(0), axes, units
+
+
+def _positions(probes: h5py.Group) -> list[str]:
+    """The axes along which a group gives the probes' positions."""
+    return [x for x, found in probes.items() if x not in ("t", "probe") and _is_coordinate(found)]
 
 
 def _read_signals(
@@ -112,9 +137,7 @@ def _labels(group: h5py.Group, dimension: str) -> list[str]:
     return []
 
 
-def _read_grid(
-    group: h5py.Group,
-) -> tuple[dict[str, Record], np.ndarray, tuple[Axis, ...], dict[str, str]]:
+def _read_grid(group: h5py.Group) -> _Grid:
     clock = _dataset(group, "t")
     variables = _variables(group)
     if not variables:
@@ -138,13 +161,14 @@ def _read_grid(
                 f"have {['t', *space]}. Put them all on one grid."
             )
         values[name] = lazy_record(variables[name], [dimensions.index(d) for d in ("t", *space)])
-    lines = [_dataset(group, name) for name in space]
-    axes = tuple(
-        Axis(name, read_coordinates(line), _units(line), number(line, "period"))
-        for name, line in zip(space, lines, strict=True)
-    )
+    axes = tuple(_axis(group, name) for name in space)
     units = {name: _units(group[name]) for name in (*values, "t") if _units(group[name])}
     return values, read_coordinates(clock), axes, units
+
+
+def _axis(group: h5py.Group, name: str) -> Axis:
+    line = _dataset(group, name)
+    return Axis(name, read_coordinates(line), _units(line), number(line, "period"))
 
 
 def _dataset(group: h5py.Group, name: str) -> h5py.Dataset:

@@ -29,9 +29,12 @@ def write_field(path: PathLike, field: Field) -> None:
 def write_measurements(path: PathLike, measured: Measurements) -> None:
     units = measured.units
     with _create(path, "measurements") as file:
-        group = file.create_group("snapshots", track_order=True)
-        scales = _grid(group, measured.snapshot_times, measured.axes, units)
-        _write_variables(group, measured.snapshots, scales, units)
+        if measured.snapshots:
+            group = file.create_group("snapshots", track_order=True)
+            scales = _grid(group, measured.snapshot_times, measured.axes, units)
+            _write_variables(group, measured.snapshots, scales, units)
+        elif measured.axes:
+            _axes(file.create_group("axes", track_order=True), measured.axes)
         if len(measured.probe_times):
             _write_probes(file.create_group("probes", track_order=True), measured)
         if measured.signals:
@@ -49,11 +52,16 @@ def _write_probes(group: h5py.Group, measured: Measurements) -> None:
     if taken := {"probe", "probe_name"} & {*measured.probes, *measured.positions}:
         raise InputError(f"the file's layout reserves the name {taken.pop()!r}. Use another.")
     probe = _numbered(group, "probe", measured.probe_count, measured.probe_names)
-    for axis in measured.axes:
-        attributes = cf.described(f"position of the probe along {axis.name}", axis.units)
-        positions = _variable(group, axis.name, [probe], np.float64, attributes)
-        positions[:] = measured.positions[axis.name]
+    for name, unit in position_units(measured).items():
+        attributes = cf.described(f"position of the probe along {name}", unit)
+        _variable(group, name, [probe], np.float64, attributes)[:] = measured.positions[name]
     _write_variables(group, measured.probes, [clock, probe], measured.units)
+
+
+def position_units(measured: Measurements) -> dict[str, str]:
+    """The units of the probes' positions. With no axes, they are among the record's own units."""
+    of_axes = {axis.name: axis.units for axis in measured.axes}
+    return of_axes or {name: measured.units.get(name, "") for name in measured.positions}
 
 
 def _write_signals(group: h5py.Group, measured: Measurements) -> None:
@@ -115,10 +123,11 @@ def as_datasets(mean: Mapping[str, Record], std: Mapping[str, Record]) -> dict[s
 def _grid(
     group: h5py.Group, times: np.ndarray, axes: Sequence[Axis], units: Mapping[str, str]
 ) -> list[h5py.Dataset]:
-    return [
-        _scale(group, "t", times, cf.time_attributes(units)),
-        *(_scale(group, axis.name, axis.coordinates, cf.axis_attributes(axis)) for axis in axes),
-    ]
+    return [_scale(group, "t", times, cf.time_attributes(units)), *_axes(group, axes)]
+
+
+def _axes(group: h5py.Group, axes: Sequence[Axis]) -> list[h5py.Dataset]:
+    return [_scale(group, axis.name, axis.coordinates, cf.axis_attributes(axis)) for axis in axes]
 
 
 def _scale(

@@ -148,3 +148,14 @@ def test_an_output_is_refused_before_the_work_and_never_replaces_measurements(
 def test_measurements_replace_measurements_if_told_to(folder):
     assert main("subsample truth.h5 m.h5 --space 3 --time 6 --overwrite".split()) == 0
     assert len(jf.load("m.h5").snapshot_times) == 11
+
+
+def test_info_shows_the_caveats_of_an_output_and_of_a_model(folder, capsys, monkeypatch):
+    assert main("fuse m.h5 sound.h5 --method time --save-model model.h5".split()) == 0
+    assert main("info sound.h5".split()) == 0
+    assert re.search(r"caveats +none", capsys.readouterr().out)
+    monkeypatch.setattr(type(jf.load("model.h5")), "caveats", lambda _: ("Too few.", "Locked."))
+    assert main("fuse m.h5 out.h5 --model model.h5".split()) == 0
+    for name in ("out.h5", "model.h5"):
+        assert main(["info", name]) == 0
+        assert re.findall(r"caveat +(.*)", capsys.readouterr().out) == ["Too few.", "Locked."]

@@ -6,7 +6,10 @@ import pytest
 import xarray
 
 import jaxfusion as jf
+from jaxfusion.cli import main
 from tests.flows import gaussian_flow
+
+SKIPPED = {"source": None, "imputation_variance": None}
 
 
 @pytest.fixture(scope="module")
@@ -104,3 +107,37 @@ def test_save_replaces_a_file_only_if_told_to(truth, tmp_path):
     jf.save(truth, path, overwrite=True)
     np.testing.assert_array_equal(jf.load(path).values["u"], truth.values["u"])
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("axes", [(), [jf.Axis("y", [0, 5], "mm"), jf.Axis("x", [0, 9], "mm")]])
+def test_sensors_alone_survive_a_file(tmp_path, capsys, axes):
+    values = np.random.default_rng(0).normal(size=(6, 2))
+    units = {"u": "m/s", "p": "Pa", "t": "s"} | ({} if axes else {"y": "mm", "x": "mm"})
+    measured = jf.Measurements(
+        axes=axes,
+        probes={"u": values},
+        probe_times=np.arange(6),
+        positions={"y": [1, 2], "x": [3, 3]},
+        probe_names=["a", "b"],
+        signals={"p": values[::2]},
+        signal_times=[0, 2, 4],
+        units=units,
+    )
+    jf.save(measured, path := tmp_path / "m.h5")
+    with h5py.File(path) as file:
+        assert "snapshots" not in file
+    loaded = jf.load(path)
+    np.testing.assert_equal(vars(loaded) | SKIPPED, vars(measured) | SKIPPED)
+    assert list(loaded.positions) == ["y", "x"]
+    assert main(["info", str(path)]) == 0
+    assert "a, b; y from 1 to 2 mm; x = 3 mm" in capsys.readouterr().out
+
+
+def test_signals_alone_from_xarray(tmp_path):
+    taps = xarray.Dataset(
+        {"p": (("t", "tap"), np.eye(3))}, {"t": ("t", [0, 1, 2], {"units": "ms"})}
+    )
+    taps.to_netcdf(tmp_path / "m.nc", group="signals")
+    loaded = jf.load(tmp_path / "m.nc")
+    assert (loaded.snapshots, loaded.units) == ({}, {"t": "ms"})
+    np.testing.assert_array_equal(loaded.signals["p"], np.eye(3))
