@@ -50,6 +50,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="from the first sample to the first snapshot",
     )
     add("--trigger", metavar="CHANNEL", help="the laser's pulses, which time the snapshots")
+    add(
+        "--trigger-edge",
+        choices=("rising", "falling"),
+        help="the edge at which the laser fires (default: the one that leaves the resting level)",
+    )
     add("--first-pulse", type=int, metavar="N", help="the first frame's pulse, counted from 1")
 
     group = parser.add_argument_group("what a file does not tell")
@@ -67,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="a column, array or wire to leave out; may be repeated",
+        help="a column, array or wire to leave out, as in T or probes:4; may be repeated",
     )
     _add_pairs(group, "--units", "NAME=UNITS", str, "the snapshots' units, as in x=mm")
     add("--fill-value", type=float, metavar="NUMBER", help="what stands for a bad vector or sample")
@@ -108,6 +113,7 @@ def run(options: argparse.Namespace) -> None:
             signal_rate=options.signal_rate,
             snapshot_start=options.snapshot_start,
             trigger=options.trigger,
+            trigger_edge=options.trigger_edge,
             first_pulse=options.first_pulse,
             periods=_by_name("--period", options.period),
             columns=_by_name("--column", options.column),

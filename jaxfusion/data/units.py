@@ -14,7 +14,7 @@ _SECONDS = {
     **dict.fromkeys(["us", "μs", "usec", "microsecond", "microseconds"], 1e-6),
     **dict.fromkeys(["ns", "nanosecond", "nanoseconds"], 1e-9),
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
-    **dict.fromkeys(["h", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0),
     **dict.fromkeys(["d", "day", "days"], 86400.0),
 }
 _METRES = {
@@ -22,11 +22,17 @@ _METRES = {
     **dict.fromkeys(["km", "kilometer", "kilometers", "kilometre", "kilometres"], 1e3),
     **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 1e-2),
     **dict.fromkeys(["mm", "millimeter", "millimeters", "millimetre", "millimetres"], 1e-3),
-    **dict.fromkeys(["um", "μm", "micron", "microns"], 1e-6),
+    **dict.fromkeys(["um", "μm", "micron", "microns", "micrometer", "micrometre"], 1e-6),
     **dict.fromkeys(["in", "inch", "inches"], 0.0254),
     **dict.fromkeys(["ft", "feet"], 0.3048),
 }
-_SPEED = re.compile(r"(\w+?)(?: ?/ ?| per )(\w+)|(\w+?)[ .*·⋅]*(s|sec|h)(?:\^|\*\*)?\{?[-−]1\}?")
+_SPEED = re.compile(
+    r"(\w+?)(?: ?/ ?| per )(\w+)|(\w+)[ .*·⋅]+(\w+?){0}|(\w+?)(s|sec|h){0}".format(
+        r"(?:\^|\*\*)?[{(]?[-−]1[})]?"
+    )
+)
+_MEGA = re.compile(r"\bM(?=(?:[msVNWAJ]|(?i:pa|hz))\b)")
+"""Letter case tells milli from mega. MM and MS are only mm and ms in capitals."""
 _DATE = re.compile(
     r"(\d{1,4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
     r" *(?:Z|UTC|GMT)? *(?:([-+]?)(\d\d?):?(\d\d)?)?"
@@ -99,5 +105,5 @@ def seconds_since_1970(date: str) -> float:
 
 def _normal(units: str) -> str:
     """One spelling of letter case, spaces, superscripts, the micro sign and pixels."""
-    text = " ".join(unicodedata.normalize("NFKC", units).lower().split())
+    text = " ".join(_MEGA.sub("mega", unicodedata.normalize("NFKC", units)).lower().split())
     return re.sub(r"\b(pix|pixels?)\b", "px", text)

@@ -11,6 +11,10 @@ _DATED = 1e8
 """A time of more seconds than this, which is three years, counts from an epoch."""
 
 
+def is_dated(time: float) -> bool:
+    return abs(time) > _DATED
+
+
 def in_seconds(times: np.ndarray, units: str) -> np.ndarray:
     """Convert times, which may count from a date. An epoch time's size tells its units."""
     if times.dtype.kind in "MU":
@@ -24,7 +28,7 @@ def in_seconds(times: np.ndarray, units: str) -> np.ndarray:
         return in_seconds(times, step) + (origin if origin > 0 else seconds_since_1970(date))
     if (gain := factor(step, "s")) is not None and step:
         return times * gain
-    if abs(times[0]) > _DATED:
+    if is_dated(times[0]):
         return times / 1000.0 ** max(0, (np.log10(abs(times[0])) - 8) // 3)
     if step:
         raise InputError(
@@ -99,10 +103,10 @@ def time_between(first: float, other: float, what: str) -> float:
     """From one record's first sample to another's. Without a common clock they start together."""
     if np.isnan(first + other):
         return 0.0
-    if (abs(first) > _DATED) != (abs(other) > _DATED):
+    if is_dated(first) != is_dated(other):
         warn(f"{what}: only one record has dates, so both are taken to start together.")
         return 0.0
-    return round(other - first, 6) if abs(first) > _DATED else other - first
+    return round(other - first, 6) if is_dated(first) else other - first
 
 
 def frame_times(own: np.ndarray, rate: float | None) -> np.ndarray | None:
@@ -130,7 +134,7 @@ def on_one_clock(
         elapsed: the probes' times from their `first_sample`.
         start: the time from the first sample to the first snapshot, if the user gave it.
     """
-    snapshots_dated, probes_dated = abs(snapshots[0]) > _DATED, abs(first_sample) > _DATED
+    snapshots_dated, probes_dated = is_dated(snapshots[0]), is_dated(first_sample)
     origin = 0.0 if probes_dated else first_sample
     if start is not None or not timed or (snapshots_dated and not probes_dated):
         snapshots = snapshots - snapshots[0] + origin + (start or 0.0)

@@ -5,7 +5,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.lab.names import COMPONENTS, SPACE, folded
+from jaxfusion.lab.names import COMPONENTS, SPACE
+from jaxfusion.lab.skipping import Skips
 
 
 @dataclasses.dataclass(frozen=True)
@@ -13,7 +14,7 @@ class Hints:
     """The arguments of `read_lab_files` that the readers need, checked."""
 
     columns: Mapping[str, str]
-    skip: Sequence[str]
+    skip: Skips
     axes: Sequence[str]
     spacing: Mapping[str, float]
     origin: Mapping[str, float]
@@ -32,9 +33,6 @@ class Hints:
         for name, step in self.spacing.items():
             if not math.isfinite(step) or step == 0:
                 raise InputError(f"--spacing {name}={step:g} is no step. Give a non-zero number.")
-
-    def skips(self, *names: str) -> bool:
-        return any(folded(name) == folded(skipped) for name in names for skipped in self.skip)
 
 
 def check_choices(option: str, given: Iterable[str], choices: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ from jaxfusion.data.blocks import selected
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.lab.agreement import check_agreement
-from jaxfusion.lab.clocks import on_one_clock, time_between
+from jaxfusion.lab.clocks import on_one_clock
 from jaxfusion.lab.hints import Hints, check_choices
 from jaxfusion.lab.probes.calibration import LAWS, read_calibration
 from jaxfusion.lab.probes.channels import Wanted
@@ -24,10 +24,11 @@ from jaxfusion.lab.probes.sensors import Sensors, read_sensors
 from jaxfusion.lab.probes.series import Series, record_files
 from jaxfusion.lab.probes.signals import as_signals
 from jaxfusion.lab.probes.wiring import Probes
+from jaxfusion.lab.skipping import Skips
 from jaxfusion.lab.snapshots.nodes import unrounded
 from jaxfusion.lab.snapshots.numbering import list_files
 from jaxfusion.lab.snapshots.record import Snapshots, read_snapshots
-from jaxfusion.lab.trigger import paired
+from jaxfusion.lab.trigger import EDGES, paired
 
 
 def read_lab_files(
@@ -43,6 +44,7 @@ def read_lab_files(
     signal_rate: float | None = None,
     snapshot_start: float | None = None,
     trigger: str | int | None = None,
+    trigger_edge: str | None = None,
     first_pulse: int | None = None,
     periods: Mapping[str, float] | None = None,
     columns: Mapping[str, str | int] | None = None,
@@ -76,12 +78,15 @@ def read_lab_files(
         signal_rate: the signals' samples a second.
         snapshot_start: the seconds from the first sample to the first snapshot.
         trigger: the channel of the probes or signals whose pulses give the snapshots' times.
+        trigger_edge: "rising" or "falling". The default is the edge that leaves the channel's
+            resting level.
         first_pulse: the number, from 1, of the first frame's pulse.
         periods: the period of each periodic axis.
         columns: the snapshots' column or array, by name or by number from 1, that holds any of
             x, y, z, t, u, v, w, or a flag that is 1 for "valid" or for "invalid" vectors.
         probe_time: the probes' or signals' column of times.
-        skip: columns, arrays and wires to leave out.
+        skip: columns, arrays and wires to leave out, by name or by number. "probes:4",
+            "signals:4" and "snapshots:4" say which files are meant.
         units: those of the snapshots' coordinates and components, whatever the files say.
         fill_value: marks a bad vector if all its components have it, and a bad sample.
         axes: the order of an array's dimensions, from t, x, y, z and "component".
@@ -97,6 +102,7 @@ def read_lab_files(
     probe_files, signal_files = record_files(probes), record_files(signals)
     _check_numbers(snapshot_start, snapshot=snapshot_rate, probe=probe_rate, signal=signal_rate)
     check_choices("--calibration-law", filter(None, [calibration_law]), LAWS)
+    check_choices("--trigger-edge", filter(None, [trigger_edge]), EDGES)
     if bool(probe_files) != (positions is not None):
         raise InputError("--probes and --positions go together. Give both, or neither.")
     for option, given, needed, is_there in (
@@ -104,16 +110,17 @@ def read_lab_files(
         ("--calibration-law", calibration_law, "--calibration", calibration),
         ("--signal-rate", signal_rate, "--signals", signal_files),
         ("--trigger", trigger, "--probes or --signals", probe_files or signal_files),
+        ("--trigger-edge", trigger_edge, "--trigger", trigger is not None),
         ("--first-pulse", first_pulse, "--trigger", trigger is not None),
     ):
         if given is not None and not is_there:
             raise InputError(f"{option} needs {needed}. Give that too, or leave it out.")
     if trigger is not None and snapshot_start is not None:
         raise InputError("--trigger and --snapshot-start both set the snapshots' times. Give one.")
-    skip = [skip] if isinstance(skip, str) else list(skip)
+    skips = Skips([skip] if isinstance(skip, str) else list(map(str, skip)), "probes")
     hints = Hints(
         {role: str(name) for role, name in (columns or {}).items()},
-        skip,
+        skips.of("snapshots"),
         list(axes),
         spacing or {},
         origin or {},
@@ -125,9 +132,11 @@ def read_lab_files(
     files = list_files(snapshots, others)
 
     # The sensors come first, since they are the quicker to read.
-    rake = None if positions is None else read_rake(Path(positions), skip)
-    wanted = Wanted((), probe_time, skip, None if trigger is None else str(trigger))
-    sensors = read_sensors(probe_files, signal_files, rake, wanted, probe_rate, signal_rate)
+    rake = None if positions is None else read_rake(Path(positions), skips)
+    wanted = Wanted((), probe_time, skips, None if trigger is None else str(trigger))
+    sensors = read_sensors(
+        probe_files, signal_files, rake, wanted, probe_rate, signal_rate, trigger_edge
+    )
     wired = table = None
     if rake and sensors.wires:
         names = [wire.name for wire in rake.wires]
@@ -145,7 +154,7 @@ def read_lab_files(
             )
         warn("the snapshots have no times, so time counts frames. Give --snapshot-rate.")
     record, probe_times, signal_times = _timed(
-        record, sensors, snapshot_start, in_seconds, first_pulse
+        record, sensors, snapshot_start, in_seconds, first_pulse, signal_rate
     )
     grid = _with_periods(record.first.axes, periods or {})
     stated = {name: unit for name, unit in record.first.units.items() if unit}
@@ -177,13 +186,14 @@ def _timed(
     start: float | None,
     in_seconds: bool,
     first_pulse: int | None,
+    signal_rate: float | None,
 ) -> tuple[Snapshots, np.ndarray, np.ndarray]:
     """Return the snapshots, and the times of the probes and of the signals, on one clock."""
     leader = sensors.wires or sensors.signals or sensors.triggered
     elapsed, first = (leader.elapsed, leader.first) if leader else (np.empty(0), np.nan)
 
     def lag(series: Series) -> float:
-        return time_between(first, series.first, str(series.file))
+        return series.lag_behind(leader or series)
 
     if sensors.triggered and sensors.pulses is not None:
         with naming(f"{sensors.triggered.file}: --trigger"):
@@ -195,11 +205,17 @@ def _timed(
     signals = sensors.signals
     signal_times = ticks[0] + lag(signals) + signals.elapsed if signals else np.empty(0)
     if signals and (signal_times[0] > times[-1] or signal_times[-1] < times[0]):
-        raise InputError(
+        spans = (
             f"{signals.file}: its times run from {signal_times[0]:.9g} to {signal_times[-1]:.9g} "
-            f"s, and the snapshots' from {times[0]:.9g} to {times[-1]:.9g} s. Correct them. Or, if "
-            "it began with the probes, remove them and give --signal-rate."
+            f"s, and the snapshots' from {times[0]:.9g} to {times[-1]:.9g} s."
         )
+        if signal_rate is None:
+            raise InputError(
+                f"{spans} Check that it is of this run. If it began with the probes, give "
+                "--signal-rate."
+            )
+        warn(f"{spans} It is taken to begin with the probes instead.")
+        signal_times = ticks[0] + signals.elapsed
     return dataclasses.replace(record, times=times), ticks, signal_times
 
 

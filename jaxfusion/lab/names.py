@@ -21,7 +21,7 @@ _SPELLINGS = {
     **{name: _COMPONENT.format(name, axis) for name, axis in zip(COMPONENTS, SPACE, strict=True)},
     "t": "t time times timestamp timestamps datetime epoch epochtime timeepoch unixtime "
     "elapsed elapsedtime reltime relativetime abstime absolutetime timeutc utc "
-    "seconds solutiontime zeit temps tiempo",
+    "second seconds solutiontime zeit temps tiempo",
     "date": "date datum",
     "frame": "frame frames framenumber frameno snapshot",
     "valid": "valid isvalid validity good chc vtkvalidpointmask",
@@ -33,6 +33,11 @@ _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.spl
 _BRACKETS = re.compile(r"(.*?)((?:\s*(?:\[[^\[\]]*\]|\([^()]*\)))+)")
 _NUMBERED = re.compile(r"(?:(points)|u|velocity):([012])", re.IGNORECASE)  # as ParaView writes
 _PIXELS = re.compile(r"(px|pix|pixels?)(/(frame|dt|s))?", re.IGNORECASE)
+_COUNTS = re.compile(
+    r"1|#|(frame|snapshot|image|sample|(time ?)?step|count|iteration)s?"
+    r"([ _](number|index|no\.?))?|index",
+    re.IGNORECASE,
+)
 
 
 def plain(text: str) -> str:
@@ -48,6 +53,11 @@ def folded(text: str) -> str:
 
 def is_units(text: str) -> bool:
     return bool(in_si(text) or _PIXELS.fullmatch(text))
+
+
+def is_count(units: str) -> bool:
+    """Whether a clock in these units counts frames or samples, and so holds no times."""
+    return bool(_COUNTS.fullmatch(units))
 
 
 @functools.lru_cache(4096)

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -33,6 +34,20 @@ _CLOSED = {
     ".im7 .imx": "this is a DaVis image, and not a vector field. Give the .vc7 files.",
     ".pkl .pickle": "this is a pickle, which can run code. Save the arrays with numpy.savez.",
 }
+_FOREIGN = {
+    rb"# vtk DataFile|(?:<\?xml[^>]*>\s*)?<VTKFile": (
+        "this is a VTK file, which jaxfusion does not read. "
+        "In ParaView, use Save Data to write CSV, with all time steps."
+    ),
+    rb" {4}-1 *\r?\n +\d{2,4}(?:b .*| *)\r?\n(?! *-?\d+ *\r?\n)": (
+        "this is a Universal File (UFF or UNV), which jaxfusion does not read. "
+        "Export the channels as CSV, WAV or MATLAB, or convert them with pyuff."
+    ),
+    rb"\s*<(?:\?xml|!DOCTYPE|html)": "this is XML or HTML. Export the data as a text table.",
+    rb"CDF\x05": "this is NetCDF's 64-bit data format. Convert it with nccopy -k nc4.",
+    rb"\x1f\x8b": "this file is compressed with gzip. Unpack it first.",
+}
+"""Formats that are not read, by their first bytes. Some are text, and would pass for cut off."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -71,6 +86,9 @@ def format_of(path: Path) -> str:
         head = file.read(1024)
     if not head:
         raise InputError("line 1: the file is empty. Export it again.")
+    for signature, message in _FOREIGN.items():
+        if re.match(signature, head.removeprefix(codecs.BOM_UTF8)):
+            raise InputError(message)
     if path.suffix.lower() in (".vc7", ".set"):
         return "davis"
     if path.suffix.lower() in (".xlsx", ".xlsm") and head.startswith(b"PK"):

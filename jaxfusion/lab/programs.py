@@ -57,10 +57,10 @@ PROGRAMS = {
     "JPIV": Program(
         r"(?i)\.jvc$", headings=("x", "y", "u", "v", "peak height"), flags={"peak height": "signed"}
     ),
-    "OpenFOAM": Program(
-        r"^# Probe \d+ \([\s\S]*^[\s\d.e+-]+\(",
-        refusal="these are OpenFOAM's probes of a vector, in brackets. Write a table with the "
-        "time and a column for each probe, or sample one component at a time.",
+    "PIVlab, as a session": Program(
+        r"^resultslist$",
+        refusal="this is a session of PIVlab, whose vectors are not yet calibrated. Load it in "
+        "PIVlab, and export all frames as a MAT file or as text.",
     ),
     "PIVlab, as Tecplot": Program(r"\bisNaN\b", units={"m/frame": "m/s"}),
     "PIVlab": Program(r"PIVlab|^typevector_"),

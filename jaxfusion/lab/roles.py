@@ -38,10 +38,10 @@ def assign_roles(headings: Sequence[str], hints: Hints, program: Program) -> Rol
     """Give each heading its role: the one that the user gave it, or its program's, or its own."""
     given = {role: find_heading(name, headings) for role, name in hints.columns.items()}
     spelled: dict[str | None, list[int]] = {}
-    known = {}
+    known, skipped = {}, hints.skip.among(headings)
     for place, heading in enumerate(headings):
         name = split_units(heading)[0]
-        if place in given.values() or hints.skips(heading, name, str(place + 1)):
+        if place in given.values() or place in skipped:
             continue
         if kind := program.flags.get(name.lower()):
             known[place] = kind

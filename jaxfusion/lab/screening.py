@@ -168,5 +168,5 @@ def _choices(name: str) -> str:
     spelled = numbered[1] if numbered else "NAME"
     return (
         f"Use --column invalid={spelled} if only 0 is good, --column valid={spelled} if all above "
-        f"0 are, or --skip {spelled}."
+        f"0 are, or --skip snapshots:{spelled}."
     )

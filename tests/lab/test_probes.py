@@ -331,7 +331,13 @@ def test_tdms_groups_of_previews_and_of_other_runs(tmp_path):
     assert_wires(read_probes(tmp_path, path, skip="warm-up"))
 
 
-def test_openfoams_vectors_are_refused_by_name(tmp_path):
-    probes = "# Probe 0 (0 3 0)\n# Probe 1 (0 4 0)\n#  Time\n  0  (1 0 0)  (2 0 0)\n"
-    with pytest.raises(jf.InputError, match="OpenFOAM"):
-        read_probes(tmp_path, probes)
+@pytest.mark.parametrize("header", ["#  Probe  0  1\n#  Time\n", "# Time  0  1\n"])
+def test_openfoams_probes_of_a_vector(tmp_path, header):
+    body = "".join(f"  {t}  ({a} {-a} 0)  ({b} {-b} 0)\n" for t, a, b in TIMED)
+    text = "# Probe 0 (0 3 0)\n# Probe 1 (0 4 0)\n" + header + body
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "v of .* disagrees")
+        measured = read_probes(tmp_path, text, "name,x,y\n1,0,4\n0,0,3\n")
+    np.testing.assert_allclose(measured.probes["u"], WIRES[:, ::-1], rtol=1e-6)
+    np.testing.assert_allclose(measured.probes["v"], -WIRES[:, ::-1], rtol=1e-6)
+    np.testing.assert_allclose(measured.probe_times, TICKS)

@@ -139,7 +139,7 @@ def test_signals_from_arrays(tmp_path):
 def test_a_clock_is_not_taken_for_a_signal(tmp_path):
     path = write(tmp_path / "p.csv", "Sekunden,p1,p2,p3\n" + lines(np.c_[TICKS, TAPS]))
     with pytest.raises(jf.InputError, match=r"'Sekunden' only rises.*--probe-time"):
-        read_frames(tmp_path, signals=path, signal_rate=100)
+        read_frames(tmp_path, signals=path, signal_rate=80)
     measured = read_frames(tmp_path, signals=path, probe_time="Sekunden")
     np.testing.assert_array_equal(measured.signals["signal"], TAPS)
 

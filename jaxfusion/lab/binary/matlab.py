@@ -18,6 +18,8 @@ from jaxfusion.lab.opening import check_declared
 
 _DEEPEST = 8
 """How far structs and cells are followed into one another."""
+_SESSION = "resultslist"
+"""The cells of a PIVlab session. They are not read, but `programs` knows the file by them."""
 
 
 def arrays_in_matlab(path: Path) -> Iterator[Array]:
@@ -50,7 +52,9 @@ def _mention_object(name: str) -> None:
 def _in_value(name: str, value: Any, depth: int) -> Iterator[Array]:
     if depth > _DEEPEST:
         return
-    if isinstance(value, dict):
+    if name == _SESSION:
+        yield Array.of(name, np.zeros(2))
+    elif isinstance(value, dict):
         for field, inner in value.items():
             yield from _in_value(f"{name}/{field}".lstrip("/"), inner, depth + 1)
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
@@ -70,6 +74,9 @@ def _in_node(name: str, node: Any, path: Path, depth: int) -> Iterator[Array]:
         return
     if "MATLAB_object_decode" in node.attrs:
         _mention_object(name)
+        return
+    if name == _SESSION:
+        yield Array.of(name, np.zeros(2))
         return
     if isinstance(node, h5py.Group):
         for field in node:

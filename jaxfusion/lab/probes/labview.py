@@ -14,7 +14,8 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.lab.clocks import in_seconds, pause_shown
 from jaxfusion.lab.names import plain
 from jaxfusion.lab.opening import check_declared, damage_reported
-from jaxfusion.lab.probes.channels import Channel, Recording, Wanted, is_among
+from jaxfusion.lab.probes.channels import Channel, Recording, Wanted
+from jaxfusion.lab.probes.timing import merged, with_own_times
 from jaxfusion.lab.text.cells import as_number, as_seconds, filled, is_blank
 from jaxfusion.lab.text.dialects import check_ending
 from jaxfusion.lab.text.tables import Table, with_points
@@ -46,47 +47,84 @@ class _Segment:
         value = as_number(self.setting(key, column))
         return math.nan if value is None else value
 
+    def is_timed_as(self, column: int, other: int) -> bool:
+        """Whether the header states no other start or step for `column` than for `other`."""
+        return not any(
+            abs(self.number(key, column) - self.number(key, other)) > 0 for key in ("X0", "Delta_X")
+        )
+
     def started(self, column: int) -> float:
         """The computer's time at the first sample, in seconds since 1970, or NaN."""
         stamp = f"{self.setting('Date', column)} {self.setting('Time', column)}"
         return float(as_seconds([stamp])[0])
 
 
-def read_lvm(text: str, wanted: Wanted) -> Recording:
+def read_lvm(text: str, wanted: Wanted) -> list[Recording]:
     """The header's count of samples is that of one write, so the rows are counted instead."""
     lines = text.split("\n")
     check_ending(lines)
-    delimiter = "," if text.lstrip().startswith("LabVIEW Measurement,") else "\t"
+    delimiter = next((m for m in ",;" if f"LabVIEW Measurement{m}" in text[:1000]), "\t")
     segments, rows, numbers = _segments(lines, delimiter)
     first = segments[0]
     width = len(first.headings)
     names = ["" if name.startswith("X_Value") else name for name in first.headings]
     clock, kept = wanted.split(names)
     table = Table(with_points(rows, delimiter), numbers, delimiter, width, tuple(first.headings))
-    clock = clock or ([0] if table.first_row[0] else [])
-    columns = table.numbers([*clock, *kept])
-    channels = [Channel(names[c], first.setting("Y_Unit_Label", c), columns[c]) for c in kept]
-    recording = Recording(
-        channels, None, f"line {first.heading_line}: ", lambda row: f"line {numbers[row]}: "
-    )
-    if not kept:
-        return recording
-    recording = dataclasses.replace(recording, started=first.started(kept[0]))
-    if clock:
-        return dataclasses.replace(recording, times=_joined(columns[clock[-1]], segments, kept[0]))
-    steps = {segment.number("Delta_X", column) for segment in segments for column in kept}
-    if not 0 < min(steps) < math.inf:
-        return recording
-    step, doubt = _exact_step(_one_step(steps))
-    times = step * np.arange(len(rows))
-    start = np.nan_to_num(first.number("X0", kept[0]))
+    axes = [column for column in range(width) if not names[column] and table.first_row[column]]
+    columns = table.numbers([*clock, *axes, *kept])
+    fastest = min((first.number("Delta_X", column) for column in kept), default=0)
+
+    def recording(column: int) -> Recording:
+        axis = clock[-1] if clock else max((at for at in axes if at < column), default=None)
+        if not clock and axis is not None and not first.is_timed_as(column, axis + 1):
+            axis = None  # A shared column of times is that of the first channel.
+        # A slower or shorter channel leaves its cells empty.
+        present = np.ones(len(rows), bool)
+        if axis is not None:
+            present = ~(np.isnan(columns[axis]) & np.isnan(columns[column]))
+        elif first.number("Delta_X", column) > fastest:
+            present = table.words(column) != ""
+        before = np.r_[0, np.cumsum(present)]
+        own = [dataclasses.replace(s, first_row=int(before[s.first_row])) for s in segments]
+        if axis is None:
+            times, doubt = _counted_times(own, column, int(before[-1]))
+        else:
+            times, doubt = _joined(columns[axis][present], own, column), ""
+        return Recording(
+            [
+                Channel(
+                    names[column], first.setting("Y_Unit_Label", column), columns[column][present]
+                )
+            ],
+            times,
+            f"line {first.heading_line}: ",
+            lambda row: f"line {numbers[np.flatnonzero(present)[row]]}: ",
+            doubt,
+            started=first.started(column),
+        )
+
+    return merged(map(recording, kept)) or [Recording([], None)]
+
+
+def _counted_times(
+    segments: Sequence[_Segment], column: int, count: int
+) -> tuple[np.ndarray | None, str]:
+    """A channel's times from its X0 and Delta_X, if it has those, and what was assumed."""
+    steps = [segment.number("Delta_X", column) for segment in segments]
+    if not 0 < steps[0] < math.inf:
+        return None, ""
+    if len(set(steps)) > 1:
+        raise InputError(f"Delta_X changes between segments, {sorted({*steps})}. Split the file.")
+    step, doubt = _exact_step(steps[0])
+    times = step * np.arange(count)
+    start = np.nan_to_num(segments[0].number("X0", column))
     for segment in segments[1:]:  # A later start is a pause, unless a rounded step explains it.
-        if (row := segment.first_row) < len(times):
-            pause = segment.number("X0", kept[0]) - start - times[row]
+        if (row := segment.first_row) < count:
+            pause = segment.number("X0", column) - start - times[row]
             times[row:] += pause if pause > max(step / 2, 1e-3 * times[row]) else 0
-    if not segments[-1].number("X0", kept[0]) > start:
-        times = _joined(times, segments, kept[0], step)
-    return dataclasses.replace(recording, times=start + times, doubt=doubt)
+    if not segments[-1].number("X0", column) > start:
+        times = _joined(times, segments, column, step)
+    return start + times, doubt
 
 
 def _segments(lines: Sequence[str], delimiter: str) -> tuple[list[_Segment], list[str], list[int]]:
@@ -130,15 +168,6 @@ def _joined(
     return times
 
 
-def _one_step(steps: set[float]) -> float:
-    if len(steps) > 1:
-        raise InputError(
-            f"the channels have different steps, {sorted(steps)}. "
-            "Leave out the channels or groups of the other steps with --skip NAME."
-        )
-    return next(iter(steps))
-
-
 def _exact_step(step: float) -> tuple[float, str]:
     """Undo the rounding of Delta_X to six decimals, and say what was assumed."""
     if round(step, 6) != step or step >= 0.1:
@@ -153,7 +182,7 @@ def _exact_step(step: float) -> tuple[float, str]:
     return 1 / fitting[0], f"Delta_X = {step:f} is taken to be rounded from {fitting[0]} Hz."
 
 
-def read_tdms(path: Path, wanted: Wanted) -> Recording:
+def read_tdms(path: Path, wanted: Wanted) -> list[Recording]:
     try:
         from nptdms import TdmsFile
         from nptdms.log import log_manager
@@ -170,33 +199,46 @@ def read_tdms(path: Path, wanted: Wanted) -> Recording:
         ]
         check_declared("channels", [sum(map(len, listed))], path, whole=True)
         # Groups without a wire hold settings or other instruments, and decimated ones previews.
-        listed = [channel for channel in listed if not is_among(channel.group_name, wanted.skip)]
+        listed = [channel for channel in listed if not wanted.skip.named([channel.group_name])]
         listed = [c for c in listed if "decimated" not in c.group_name.lower()] or listed
         groups = {channel.group_name for channel in listed if wanted.is_wire(channel.name)}
         listed = [c for c in listed if c.group_name in groups or not (groups and wanted.wires)]
         clock, kept = wanted.split([channel.name for channel in listed])
-        wires = [listed[place] for place in kept if listed[place].dtype.kind in "fiub"]
-        channels = [
-            Channel(plain(wire.name), _unit_string(wire), wire[:].astype(np.float64))
-            for wire in wires
-        ]
-        if clock:
-            stamps = listed[clock[-1]]
-            return Recording(channels, in_seconds(stamps[:], _unit_string(stamps)))
-        start = wires[0].properties.get("wf_start_time") if wires else None
-        started = (
-            np.nan if start is None else (start - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-        )
-        return Recording(channels, _waveform_times(wires), started=started)
+        places = sorted([*clock[-1:], *(at for at in kept if listed[at].dtype.kind in "fiubM")])
+        columns = [_column(listed[at], at in clock) for at in places]
+        paths = [f"{listed[at].group_name}/{listed[at].name}" for at in places]
+        recordings = with_own_times(columns, places.index(clock[-1]) if clock else None, paths)
+        if recordings[0].times is not None or not columns:
+            return recordings
+        return _waveforms(columns, [listed[at].properties for at in places])
 
 
-def _unit_string(channel: Any) -> str:
-    return plain(str(channel.properties.get("unit_string", "")))
+def _column(channel: Any, is_clock: bool) -> Channel:
+    units = plain(str(channel.properties.get("unit_string", "")))
+    if is_clock or channel.dtype.kind == "M":
+        return Channel(plain(channel.name), "s", in_seconds(channel[:], units))
+    return Channel(plain(channel.name), units, channel[:].astype(np.float64))
 
 
-def _waveform_times(wires: Sequence[Any]) -> np.ndarray | None:
-    steps = {wire.properties.get("wf_increment") for wire in wires} - {None}
-    if not steps:
-        return None
-    start = wires[0].properties.get("wf_start_offset", 0.0)
-    return start + _one_step(steps) * np.arange(len(wires[0]))
+def _waveforms(channels: Sequence[Channel], properties: Sequence[Any]) -> list[Recording]:
+    """Sample n of a channel is at wf_start_time + wf_start_offset + n wf_increment.
+
+    A channel that states no increment is timed as the first one that does.
+    """
+    timed = [stated for stated in properties if stated.get("wf_increment", 0) > 0]
+    if not timed:
+        return [Recording(list(channels), None)]
+    second, epoch = np.timedelta64(1, "s"), np.datetime64(0, "s")
+    # LabVIEW's time zero, in 1904, marks a waveform whose times are relative.
+    starts = [stated["wf_start_time"] for stated in timed if "wf_start_time" in stated]
+    origin = min((start for start in starts if start > epoch), default=min(starts, default=epoch))
+
+    def recording(channel: Channel, stated: Any) -> Recording:
+        stated = stated if stated.get("wf_increment", 0) > 0 else timed[0]
+        late = max(stated.get("wf_start_time", origin), origin) - origin
+        first = late / second + stated.get("wf_start_offset", 0.0)
+        times = first + stated["wf_increment"] * np.arange(len(channel.samples))
+        started = (origin - epoch) / second if origin > epoch else np.nan
+        return Recording([channel], times, started=started)
+
+    return merged(map(recording, channels, properties))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,8 +11,8 @@ from jaxfusion.data.axes import Axis
 from jaxfusion.data.units import factor
 from jaxfusion.lab.names import COMPONENTS, SPACE, folded, plain, role_of, split_units
 from jaxfusion.lab.opening import reading
-from jaxfusion.lab.probes.channels import is_among
 from jaxfusion.lab.roles import is_needless, listed
+from jaxfusion.lab.skipping import Skips
 from jaxfusion.lab.text.cells import as_number, delimiter_of, filled, is_blank, split
 from jaxfusion.lab.text.headings import are_units, ways_to_split, with_units
 from jaxfusion.lab.text.sheets import parse_table
@@ -89,11 +90,12 @@ class Rake:
                 )
 
 
-def read_rake(path: Path, skip: Sequence[str] = ()) -> Rake:
+def read_rake(path: Path, skip: Skips) -> Rake:
     """Read a table of positions, but for the wires and columns to `skip`."""
     with reading(path):
         rake = parse_table(path, lambda text: _parsed(text, path, skip))
-        wires = [wire for wire in rake.wires if not is_among(wire.name, skip)]
+        skipped = skip.named([wire.name for wire in rake.wires])
+        wires = [wire for place, wire in enumerate(rake.wires) if place not in skipped]
         if not wires:
             raise InputError("every wire is skipped. Leave out --probes and --positions instead.")
         lines: dict[str, int] = {}
@@ -106,7 +108,7 @@ def read_rake(path: Path, skip: Sequence[str] = ()) -> Rake:
     return dataclasses.replace(rake, wires=wires)
 
 
-def _parsed(text: str, path: Path, skip: Sequence[str]) -> Rake:
+def _parsed(text: str, path: Path, skip: Skips) -> Rake:
     lines = list(enumerate(text.split("\n"), 1))
     top, headings = _headings(lines)
     rows = [
@@ -137,7 +139,7 @@ def _parsed(text: str, path: Path, skip: Sequence[str]) -> Rake:
     )
     wires = [_wire(cells + [""] * len(headings), places, number) for number, cells in table]
     unread = [heading for place, heading in enumerate(headings) if place not in places.values()]
-    if unknown := [h for h in unread if not is_needless(h) and not is_among(h, skip)]:
+    if unknown := [h for h in unread if not is_needless(h) and not skip.named([h])]:
         warn(
             f"{path}: {listed(unknown)} is not understood, and is left out. Only the name, x, y, z "
             "and component are read. To pass over a column without a word, use --skip NAME."
@@ -206,6 +208,7 @@ def _component(cell: str) -> str | None:
 
 def _wire(cells: Sequence[str], places: dict[str, int], line: int) -> Wire:
     name, coordinates = plain(cells[places["name"]]), {}
+    name = re.sub(r"^'(?='*[=+\-@])", "", name)  # The mark keeps a spreadsheet from running it.
     if not name:
         raise InputError(f"line {line}: this wire has no name. Name it as its column is named.")
     for axis in (axis for axis in SPACE if axis in places):

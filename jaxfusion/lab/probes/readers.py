@@ -11,23 +11,26 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion.lab.binary.arrays import Array
 from jaxfusion.lab.binary.containers import open_arrays
 from jaxfusion.lab.clocks import in_seconds
-from jaxfusion.lab.names import COMPONENTS, SPACE, role_of, split_units
+from jaxfusion.lab.names import COMPONENTS, SPACE, is_count, role_of, split_units
 from jaxfusion.lab.opening import check_declared, damage_reported, format_of
 from jaxfusion.lab.probes.channels import Channel, Recording, Wanted, is_among
+from jaxfusion.lab.probes.instruments import Sheet, instrument_sheet
 from jaxfusion.lab.probes.labview import read_lvm, read_tdms
-from jaxfusion.lab.roles import is_needless
+from jaxfusion.lab.probes.timing import is_clock, with_own_times
+from jaxfusion.lab.roles import is_needless, listed
 from jaxfusion.lab.text.cells import as_number, as_seconds, filled, is_stamp
 from jaxfusion.lab.text.dialects import find_tables
 from jaxfusion.lab.text.sheets import parse_table
 from jaxfusion.lab.text.tables import Table
 
 
-def read_recording(path: Path, wanted: Wanted) -> Recording:
+def read_recordings(path: Path, wanted: Wanted) -> list[Recording]:
+    """Return a file's channels, grouped by their times."""
     kind = format_of(path)
     if kind == "tdms":
         return read_tdms(path, wanted)
     if kind == "wav":
-        return _from_wav(path, wanted)
+        return [_from_wav(path, wanted)]
     if kind in ("text", "xlsx"):
         return parse_table(path, lambda text: _from_text(text, wanted))
     with open_arrays(path, kind) as arrays:
@@ -58,30 +61,39 @@ def _from_wav(path: Path, wanted: Wanted) -> Recording:
     return Recording(channels, None, rate=rate or None)
 
 
-def _from_text(text: str, wanted: Wanted) -> Recording:
+def _from_text(text: str, wanted: Wanted) -> list[Recording]:
     if text.lstrip().startswith("LabVIEW Measurement"):
         return read_lvm(text, wanted)
-    return _from_table(next(find_tables(text)), wanted)
-
-
-def _from_table(table: Table, wanted: Wanted) -> Recording:
+    sheet = instrument_sheet(text) or Sheet(next(find_tables(text)))
+    table = sheet.table
     if not table.headings and sorted(filter(None, table.first_row)) == sorted(wanted.wires):
         table = table.headed_by_first_row()  # The wires' names are numbers.
-    place = f"line {table.heading_line}: "
-    if not table.headings:
+    if table.headings:
+        recordings = _from_table(table, sheet.components, wanted)
+    else:
         columns = table.numbers(range(filled(table.first_row)))
-        recording = _from_bare_columns(list(columns.values()), "", wanted)
-        return dataclasses.replace(recording, heading_place=place, at=table.at)
+        recordings = [_from_bare_columns(list(columns.values()), "", wanted)]
+    if sheet.ticks and recordings[0].channels:
+        (start, step), counted = sheet.ticks, recordings[0]
+        ticks = (
+            np.arange(len(counted.channels[0].samples)) if counted.times is None else counted.times
+        )
+        recordings = [dataclasses.replace(counted, times=start + step * ticks)]
+    place = f"line {table.heading_line}: "
+    return [dataclasses.replace(one, heading_place=place, at=table.at) for one in recordings]
+
+
+def _from_table(table: Table, components: Sequence[str | None], wanted: Wanted) -> list[Recording]:
     headings, doubt = list(table.headings), ""
     for column, (heading, cell) in enumerate(zip(table.headings, table.first_row, strict=True)):
-        is_clock = role_of(heading) in ("t", "date") or wanted.is_clock(heading)
-        if heading and not cell and not is_clock:
+        is_time = role_of(heading) in ("t", "date") or wanted.is_clock(heading)
+        if heading and not cell and not is_time:
             cell = str(next(filter(None, table.words(column)), ""))
         if is_stamp(cell):
-            headings[column] = heading if is_clock else "time" if ":" in cell else "date"
+            headings[column] = heading if is_time else "time" if ":" in cell else "date"
         elif as_number(cell) is None and not wanted.is_wire(heading):
             headings[column] = ""
-            if is_clock:
+            if is_time:
                 doubt = (
                     f"{table.at(0)}cannot read the time {cell[:40]!r} in {heading!r}, which is "
                     "neither a number nor like 2024-05-01 12:00:00.25."
@@ -89,7 +101,7 @@ def _from_table(table: Table, wanted: Wanted) -> Recording:
                 wanted = (
                     dataclasses.replace(wanted, clock=None) if wanted.is_clock(heading) else wanted
                 )
-            elif not is_needless(heading) and not is_among(heading, wanted.skip):
+            elif not is_needless(heading) and not wanted.skip.named([heading]):
                 if not wanted.wires and sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell)):
                     raise InputError(
                         f"{table.at(0)}{cell[:40]!r} is not a number. Write {heading!r} without "
@@ -102,27 +114,34 @@ def _from_table(table: Table, wanted: Wanted) -> Recording:
     if len(clock) == 2 and not is_stamp(table.first_row[clock[1]]):
         clock = clock[1:]
     columns = table.numbers([*clock, *kept])
-    times = None
-    if clock:
-        times = columns[clock[-1]]
-        if not is_stamp(table.first_row[clock[-1]]):
-            times = in_seconds(times, split_units(headings[clock[-1]])[1])
-        elif len(clock) == 2:
-            times = columns[clock[0]] + (times - as_seconds(["00:00"])[0]) % 86400
+    if clock and not is_stamp(table.first_row[clock[-1]]):
+        columns[clock[-1]] = in_seconds(columns[clock[-1]], split_units(headings[clock[-1]])[1])
+    elif len(clock) == 2:
+        of_day = (columns[clock[1]] - as_seconds(["00:00"])[0]) % 86400
+        columns[clock[1]] = columns[clock[0]] + of_day
+    places, stated = sorted([*clock[-1:], *kept]), dict(enumerate(components))
     channels = [
-        Channel(headings[c], split_units(headings[c])[1], columns[c], label=f"column {c + 1}")
-        for c in kept
+        Channel(
+            headings[c], split_units(headings[c])[1], columns[c], stated.get(c), f"column {c + 1}"
+        )
+        for c in places
     ]
-    return Recording(channels, times, place, table.at, "" if clock else doubt)
+    recordings = with_own_times(channels, places.index(clock[-1]) if clock else None)
+    return [dataclasses.replace(r, doubt=doubt) if r.times is None else r for r in recordings]
 
 
 def _from_bare_columns(columns: Sequence[np.ndarray], units: str, wanted: Wanted) -> Recording:
-    """Columns without names. If the first is one too many and rises, it is time."""
+    """Columns without names. If the first is one too many and rises, it is time or a counter."""
     numbers = [f"column {place + 1}" for place in range(len(columns))]
     clock, kept = wanted.split(numbers)
-    is_spare = len(kept) > max(len(wanted.wires), 1)
-    if not clock and is_spare and (np.diff(columns[kept[0]]) >= 0).all():
-        clock = [kept.pop(0)]
+    spare = len(kept) - max(len(wanted.wires), 1)
+
+    def rises(place: int) -> bool:
+        return bool((np.diff(columns[place]) >= 0).all() and np.ptp(columns[place]))
+
+    if not clock and spare > 0 and rises(kept[0]):
+        is_counter = spare > 1 and (np.diff(columns[kept[0]]) == 1).all() and rises(kept[1])
+        clock, kept = [kept[is_counter]], kept[is_counter + 1 :]
     elif not clock and kept and len(columns[0]) > 8 and (np.diff(columns[kept[0]]) > 0).all():
         raise InputError(
             f"{numbers[kept[0]]} only rises, as time does, but then {len(wanted.wires)} positions "
@@ -133,27 +152,68 @@ def _from_bare_columns(columns: Sequence[np.ndarray], units: str, wanted: Wanted
     return Recording([Channel("", units, columns[at], label=numbers[at]) for at in kept], times)
 
 
-def _from_arrays(arrays: Sequence[Array], wanted: Wanted) -> Recording:
+def _from_arrays(arrays: Sequence[Array], wanted: Wanted) -> list[Recording]:
     """A list for each wire, or a matrix of all the wires for each component or quantity."""
     if in_group := [a for a in arrays if a.group == ("probes" if wanted.wires else "signals")]:
         arrays = in_group
     series = [array for array in arrays if array.rank and array.dtype.kind in "fiubM"]
+    series = [a for a in series if not (role_of(a.leaf) == "t" and is_count(a.units))]
     named = [array.name if array.name == wanted.clock else array.leaf for array in series]
-    has_matrix = any(array.rank == 2 for array in series)
-    is_bare = len(series) == 1 and has_matrix
+    is_bare = len(series) == 1 and series[0].rank == 2
     clock, kept = ([], [0]) if is_bare else wanted.split(named)
-    times = None
-    if clock:
-        times = in_seconds(series[clock[-1]].read().ravel(), series[clock[-1]].units)
-    data = [series[place] for place in kept]
-    if not has_matrix or any(a.rank == 1 and is_among(a.leaf, wanted.wires) for a in data):
-        count = len(times) if times is not None else max((a.size for a in data), default=0)
-        lists = [a for a in data if wanted.is_wire(a.leaf) or (a.rank, a.size) == (1, count)]
-        if len(lists) == len(wanted.wires) == 1 and not wanted.is_wire(lists[0].leaf):
-            return Recording([Channel("", lists[0].units, lists[0].read().ravel())], times)
-        return Recording([Channel(a.leaf, a.units, a.read().ravel()) for a in lists], times)
+    clocks = [series[place] for place in clock[-1:]] + [
+        array
+        for array in (series[place] for place in kept)
+        if array.rank == 1 and not wanted.is_wire(array.leaf)
+        if array.dtype.kind == "M" or is_clock(array.leaf, array.units, array.read().ravel())
+    ]
+    data = [series[at] for at in kept if all(series[at] is not array for array in clocks)]
+    lengths = [array.size for array in clocks]
+    is_listed = any(a.rank == 1 and is_among(a.leaf, wanted.wires) for a in data)
+    if is_listed or all(array.rank != 2 for array in data):
+        found = _from_lists(data, lengths or [max((a.size for a in data), default=0)], wanted)
+    else:
+        found = _from_matrices(data, lengths, arrays, wanted, is_bare)
+    if is_bare and not any(channel.heading for _, channel in found):
+        columns = _columns_of(series[0], lengths, len(wanted.wires))
+        return [_from_bare_columns(list(columns), series[0].units, wanted)]
+    times = [(a.name, Channel("", "s", in_seconds(a.read().ravel(), a.units))) for a in clocks]
+    names, channels = [name for name, _ in times + found], [c for _, c in times + found]
+    return with_own_times(channels, 0 if clock else None, names)
+
+
+def _from_lists(
+    data: Sequence[Array], lengths: Sequence[int], wanted: Wanted
+) -> list[tuple[str, Channel]]:
+    """Each channel, with its array's full name. Lists of other `lengths` are settings."""
+    lists = [a for a in data if wanted.is_wire(a.leaf) or (a.rank == 1 and a.size in lengths)]
+    headings = [array.leaf for array in lists]
+    if len(set(headings)) == 1 < len(headings):  # Each channel has a group, which names it.
+        headings = [array.group.rpartition("/")[2] for array in lists]
+    if len(lists) == len(wanted.wires) == 1 and not wanted.is_wire(headings[0]):
+        headings = [""]
+    return [
+        (array.name, Channel(heading, array.units, array.read().ravel()))
+        for heading, array in zip(headings, lists, strict=True)
+    ]
+
+
+def _from_matrices(
+    data: Sequence[Array],
+    lengths: Sequence[int],
+    arrays: Sequence[Array],
+    wanted: Wanted,
+    is_bare: bool,
+) -> list[tuple[str, Channel]]:
+    """Each channel of the matrices and of the lists beside them, with its array's full name."""
     matrices = [a for a in data if a.rank == 2 and role_of(a.leaf) not in SPACE]
     measures = {a.name: role_of(a.leaf) for a in matrices if role_of(a.leaf) in COMPONENTS}
+    longest = max((max(array.shape) for array in data), default=0)
+    if settings := [
+        a.name for a in matrices if not {*a.shape} & {*lengths, longest} and a.name not in measures
+    ]:
+        warn(f"{listed(settings)} is too short to hold samples, and is left out as a setting.")
+        matrices = [array for array in matrices if array.name not in settings]
     if not wanted.wires and not is_bare:
         measures = {array.name: split_units(array.leaf)[0] for array in matrices}
     components = [array for array in matrices if array.name in measures]
@@ -162,36 +222,36 @@ def _from_arrays(arrays: Sequence[Array], wanted: Wanted) -> Recording:
             f"expected one matrix of samples, or one for each of u, v and w, got "
             f"{[array.name for array in matrices]}. Leave the others out with --skip NAME."
         )
-    channels = []
+    found = []
     for array in components or matrices:
-        columns = _columns_of(array, times, len(wanted.wires))
+        columns = _columns_of(array, lengths, len(wanted.wires))
         names = _names_of(len(columns), arrays, wanted)
-        if is_bare and not any(names):
-            return _from_bare_columns(list(columns), array.units, wanted)
-        channels += [
-            Channel(name, array.units, samples, measures.get(array.name), f"column {number}")
-            for number, (name, samples) in enumerate(zip(names, columns, strict=True), 1)
-            if not name or dataclasses.replace(wanted, clock=None).split([name])[1]
-            if name or not {str(number), f"column {number}"} & {*wanted.skip}
+        labels = [f"column {place + 1}" for place in range(len(columns))]
+        headings = [name or label for name, label in zip(names, labels, strict=True)]
+        found += [
+            (
+                array.name,
+                Channel(names[at], array.units, columns[at], measures.get(array.name), labels[at]),
+            )
+            for at in dataclasses.replace(wanted, clock=None).split(headings)[1]
         ]
-    count = len(channels[0].samples) if channels else 0
-    channels += [
-        Channel(array.leaf, array.units, array.read().ravel())
+    counts = {*lengths, *(len(channel.samples) for _, channel in found[:1])}
+    return found + [
+        (array.name, Channel(array.leaf, array.units, array.read().ravel()))
         for array in data
-        if (array.rank, array.size) == (1, count)
-        and (wanted.is_wire(array.leaf) or not wanted.wires)
+        if array.rank == 1 and array.size in counts
+        if wanted.is_wire(array.leaf) or not wanted.wires
     ]
-    return Recording(channels, times)
 
 
-def _columns_of(array: Array, times: np.ndarray | None, wires: int) -> np.ndarray:
-    """A matrix as (wire, sample), whichever way it is stored."""
+def _columns_of(array: Array, lengths: Sequence[int], wires: int) -> np.ndarray:
+    """A matrix as (wire, sample), whichever way it is stored. `lengths` are the clocks'."""
     values = array.read().squeeze()
     rows, columns = values.shape
     if rows == columns:
         return values if role_of((*array.dimensions, "", "")[1]) == "t" else values.T
-    if times is not None and len(times) in values.shape:
-        return values.T if rows == len(times) else values
+    if rows in lengths or columns in lengths:
+        return values.T if rows in lengths else values
     return values.T if columns == wires or (rows != wires and rows > columns) else values
 
 

@@ -35,16 +35,20 @@ def read_sensors(
     wanted: Wanted,
     probe_rate: float | None,
     signal_rate: float | None,
+    trigger_edge: str | None,
 ) -> Sensors:
     """Read both records. Of files that are given as both, the signals are what has no position."""
     wires = unplaced = None
+    skip = wanted.skip.of("signals")
     if rake:
         names = [wire.name for wire in rake.wires]
         wires = read_series(probes, dataclasses.replace(wanted, wires=names), probe_rate)
         if shared := [file for file in signals if file.resolve() in map(Path.resolve, probes)]:
             placed = [c for c in wires.channels if place_among(c.heading, names) is not None]
             wires = dataclasses.replace(wires, channels=placed)
-            wanted = dataclasses.replace(wanted, skip=[*wanted.skip, *(c.heading for c in placed)])
+            # A column's number means the same in both, and the wires are no signals.
+            numbers = [entry for entry, used in skip.used_by.items() if used == ["probes"]]
+            skip = skip.only("signals", [*numbers, *(channel.heading for channel in placed)])
             signal_rate = signal_rate or (probe_rate if shared == list(signals) else None)
             if not placed:
                 raise InputError(
@@ -52,13 +56,15 @@ def read_sensors(
                     "from the signals. Head each wire's column with its name."
                 )
     if signals:
-        unplaced = read_series(signals, wanted, signal_rate, probe_rate)
+        unplaced = read_series(
+            signals, dataclasses.replace(wanted, skip=skip), signal_rate, probe_rate
+        )
     if wanted.trigger is None:
         return Sensors(wires, unplaced)
     for series in filter(None, (wires, unplaced)):
         if channel := _find(wanted.trigger, series.channels):
             with naming(f"{series.file}: --trigger {wanted.trigger}"):
-                pulses = pulse_times(channel.samples, series.elapsed)
+                pulses = pulse_times(channel.samples, series.elapsed, trigger_edge)
             rest = dataclasses.replace(
                 series, channels=[other for other in series.channels if other is not channel]
             )

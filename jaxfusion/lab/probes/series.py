@@ -13,11 +13,12 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion.data.axes import ON_TICK, typical_step
 from jaxfusion.data.units import factor
 from jaxfusion.io.atomic import PathLike
-from jaxfusion.lab.clocks import from_day_numbers, pause_shown, sample_times, time_between
+from jaxfusion.lab.clocks import from_day_numbers, is_dated, pause_shown, sample_times, time_between
 from jaxfusion.lab.names import split_units
 from jaxfusion.lab.opening import reading
 from jaxfusion.lab.probes.channels import Channel, Recording, Wanted
-from jaxfusion.lab.probes.readers import read_recording
+from jaxfusion.lab.probes.readers import read_recordings
+from jaxfusion.lab.probes.timing import without_clocks
 from jaxfusion.lab.roles import listed
 from jaxfusion.lab.snapshots.numbering import expanded, numbers_in, pattern_of
 
@@ -31,7 +32,7 @@ class Series:
         first: the first sample's own time, or NaN if the file gives none.
         file: the file that messages name.
         heading_place: how a message points to the channels' names.
-        started: the computer's time at the first sample, or NaN.
+        started: the computer's time when the file's own clock was zero, or NaN.
     """
 
     channels: list[Channel]
@@ -44,6 +45,13 @@ class Series:
     @property
     def step(self) -> float:
         return typical_step(self.elapsed) if len(self.elapsed) > 1 else 0.0
+
+    def lag_behind(self, other: "Series") -> float:
+        """The seconds from another record's first sample to this one's."""
+        between = time_between(other.first, self.first, str(self.file))
+        if is_dated(self.first) or is_dated(other.first) or np.isnan(self.started - other.started):
+            return between
+        return between + round(self.started - other.started, 6)
 
 
 def record_files(given: PathLike | Iterable[PathLike] | None) -> list[Path]:
@@ -67,33 +75,50 @@ def read_series(
     """
     records: list[list[Series]] = []
     for file in files:
-        part = _read(file, wanted, rate, spare_rate)
-        if record := next((r for r in records if _continues(part, r[-1], wanted)), None):
-            record.append(part)
-        else:
-            records.append([part])
-    return _side_by_side([_end_to_end(parts) for parts in records])
+        with reading(file):
+            recordings = read_recordings(file, wanted)
+            _check_rate(recordings, rate, wanted)
+            parts = [_timed(recording, file, wanted, rate, spare_rate) for recording in recordings]
+        for part in parts:
+            if record := next((r for r in records if _continues(part, r[-1], wanted)), None):
+                record.append(part)
+            else:
+                records.append([part])
+    return _side_by_side([_end_to_end(parts) for parts in records], wanted)
 
 
-def _read(file: Path, wanted: Wanted, rate: float | None, spare_rate: float | None) -> Series:
-    with reading(file):
-        recording = read_recording(file, wanted)
-        own, channels, count = recording.times, recording.channels, _count(recording)
-        if own is None:
-            rate = rate or recording.rate or spare_rate
-            if rate is None:
-                raise InputError(
-                    f"{recording.doubt or 'the samples have no times.'} "
-                    f"Give {wanted.rate_option}, or a column of times with --probe-time NAME."
-                )
-            elapsed = np.arange(count) / rate
-        else:
-            if rate is None:
-                _check_times(own, recording, wanted)
-                if recording.doubt:
-                    warn(f"{file}: {recording.doubt} If that is wrong, give {wanted.rate_option}.")
-            own = from_day_numbers(own, fastest=6e5)
-            elapsed = sample_times(own, rate, wanted.rate_option)
+def _check_rate(recordings: Sequence[Recording], rate: float | None, wanted: Wanted) -> None:
+    """One rate from the user would play a file's slow channels as fast as the others."""
+    timed = [r.times for r in recordings if r.times is not None and len(r.times) > 1]
+    steps = [np.ptp(times) / (len(times) - 1) for times in timed]
+    if rate and steps and max(steps) > (1 + ON_TICK) * min(steps):
+        raise InputError(
+            f"its channels have different rates, so one {wanted.rate_option} cannot serve. Leave "
+            "that option out, or leave out the slower channels with --skip NAME."
+        )
+
+
+def _timed(
+    recording: Recording, file: Path, wanted: Wanted, rate: float | None, spare_rate: float | None
+) -> Series:
+    own, channels, count = recording.times, recording.channels, _count(recording)
+    if own is None:
+        rate = rate or recording.rate or spare_rate
+        if rate is None:
+            raise InputError(
+                f"{recording.doubt or 'the samples have no times.'} "
+                f"Give {wanted.rate_option}, or a column of times with --probe-time NAME."
+            )
+        elapsed = np.arange(count) / rate
+    else:
+        if rate is None:
+            _check_times(own, recording, wanted)
+            if recording.doubt:
+                warn(f"{file}: {recording.doubt} If that is wrong, give {wanted.rate_option}.")
+        own = from_day_numbers(own, fastest=6e5)
+        elapsed = sample_times(own, rate, wanted.rate_option)
+    if not wanted.wires and count > 1:
+        channels = without_clocks(channels, elapsed[-1] / (count - 1), own is not None)
     if len(channels) == 1 and wanted.is_wire(file.stem) and not wanted.is_wire(channels[0].heading):
         channels = [dataclasses.replace(channels[0], heading=file.stem)]
     first = float(own[0]) if own is not None and np.isfinite(own[0]) else np.nan
@@ -130,10 +155,12 @@ def _continues(part: Series, before: Series, wanted: Wanted) -> bool:
     if sorted(map(_key, part.channels)) != sorted(map(_key, before.channels)):
         return False
     is_named = any(channel.heading for channel in part.channels)
-    if wanted.wires:
+    if wanted.wires and part.file != before.file:
         return is_named or len(part.channels) >= len(wanted.wires)
-    if abs(part.first - before.first) > min(part.elapsed[-1], before.elapsed[-1]) / 2:
+    if abs(part.lag_behind(before)) > min(part.elapsed[-1], before.elapsed[-1]) / 2:
         return True
+    if part.file == before.file:
+        return False
     # Files of one channel and one length, such as mic1.wav and mic2.wav, were recorded together.
     together = not is_named and len(part.channels) == 1 and len(part.elapsed) == len(before.elapsed)
     is_alike = pattern_of(part.file) == pattern_of(before.file)
@@ -185,29 +212,38 @@ def _piece(part: Series, first: Channel, place: int) -> np.ndarray:
     return gain * channel.samples
 
 
-def _side_by_side(records: Sequence[Series]) -> Series:
+def _side_by_side(records: Sequence[Series], wanted: Wanted) -> Series:
     """Put all channels on the fastest clock."""
     if len(records) == 1:
         return records[0]
+    wires = [_key(c) for record in records for c in record.channels if wanted.is_wire(c.heading)]
+    if twice := [name for name, component in wires if wires.count((name, component)) > 1]:
+        raise InputError(
+            f"{records[-1].file}: two files or groups hold {twice[0]!r}. Give one file, or leave "
+            "out a group with --skip NAME."
+        )
     fastest = min(records, key=lambda record: (float(f"{record.step:.3g}"), -len(record.elapsed)))
     channels = []
     for record in records:
-        times = record.elapsed + time_between(fastest.first, record.first, str(record.file))
+        times = record.elapsed + record.lag_behind(fastest)
         margin = ON_TICK * fastest.step
         if len(times) == len(fastest.elapsed) and abs(times - fastest.elapsed).max() <= margin:
             channels += record.channels
             continue
         outside = (fastest.elapsed < times[0] - margin) | (fastest.elapsed > times[-1] + margin)
+        own, theirs = "it", str(fastest.file)
+        if record.file == fastest.file:
+            own, theirs = (listed([c.heading for c in r.channels], 3) for r in (record, fastest))
         if outside.all():
             raise InputError(
-                f"{record.file}: it has other channels than {fastest.file}, and other times too. "
-                "Give the files of one record the same headings."
+                f"{record.file}: {own} and {theirs} were recorded at different times. Give the "
+                "files of one record the same headings, or leave a channel out with --skip NAME."
             )
-        warn(f"{record.file}: it is interpolated to the times of {fastest.file}, and cut to them.")
+        warn(f"{record.file}: {own} is interpolated to the times of {theirs}, and cut to them.")
         for channel in record.channels:
             samples = np.where(outside, np.nan, np.interp(fastest.elapsed, times, channel.samples))
             channels.append(dataclasses.replace(channel, samples=samples))
-    if not all(channel.heading for channel in channels):
+    if len({r.file for r in records}) > 1 and not all(channel.heading for channel in channels):
         warn(
             f"{listed([record.file.name for record in records])} are taken for different channels "
             "that were recorded together. If one follows another, name them part1, part2 and so on."

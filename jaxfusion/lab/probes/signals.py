@@ -38,11 +38,6 @@ def as_signals(
         raise InputError("no channel is left for a signal. Leave out --signals.")
     groups: dict[tuple[str | None, str], list[Channel]] = {}
     for channel in channels:
-        if len(channel.samples) > 16 and (np.diff(channel.samples) > 0).all():
-            raise InputError(
-                f"{channel.heading or channel.label!r} only rises, as time does. "
-                "Name it with --probe-time NAME, or leave it out with --skip NAME."
-            )
         groups.setdefault((channel.component, channel.units), []).append(channel)
     signals = Signals({}, {}, {})
     for (stated, units), members in groups.items():

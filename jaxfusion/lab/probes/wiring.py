@@ -56,7 +56,8 @@ class Probes:
             for channel in channels:
                 stated = wire.component if len(channels) == 1 else None
                 name = stated or channel.component or implied[wire.name]
-                if wire.component not in (None, name):
+                is_spare = name not in units and any(c.component in units for c in channels)
+                if wire.component not in (None, name) or (is_spare and not wire.component):
                     continue
                 if name not in units:
                     raise InputError(
@@ -103,10 +104,10 @@ def _matched(
     if channels and not any(channel.heading for channel in channels):
         return _in_order(recording, wires, samples, positions)
     matched: list[list[Channel]] = [[] for _ in wires]
-    strangers = []
+    strangers: dict[str, None] = {}
     for channel in channels:
         if (place := place_among(channel.heading, [wire.name for wire in wires])) is None:
-            strangers.append(channel.heading or channel.label)
+            strangers[channel.heading or channel.label] = None
         elif any(other.component == channel.component for other in matched[place]):
             raise InputError(
                 f"{samples}: {recording.heading_place}two channels are {wires[place].name!r}. "
@@ -124,7 +125,8 @@ def _matched(
             matched[place].append(channel)
     lonely = [wire for wire, found in zip(wires, matched, strict=True) if not found]
     faults = [
-        f"{samples}: {recording.heading_place}{listed(strangers)} has no position in {positions}. "
+        f"{samples}: {recording.heading_place}{listed([*strangers])} has no position in "
+        f"{positions}. "
         "Add it there, or leave it out with --skip NAME. If it is the time, use --probe-time NAME; "
         "if the laser's pulses, --trigger NAME; and if a signal, give this file with --signals too."
     ] * bool(strangers) + [

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +11,9 @@ from jaxfusion.data.axes import Axis
 from jaxfusion.data.blocks import cut
 from jaxfusion.data.fields import float_type
 from jaxfusion.lab.binary.arrays import Array
-from jaxfusion.lab.binary.containers import open_arrays
 from jaxfusion.lab.clocks import in_seconds
 from jaxfusion.lab.hints import Hints
-from jaxfusion.lab.names import COMPONENTS, SPACE, role_of
+from jaxfusion.lab.names import COMPONENTS, SPACE, is_count, role_of
 from jaxfusion.lab.opening import check_nodes
 from jaxfusion.lab.programs import Program, program_of
 from jaxfusion.lab.roles import assign_roles, mention_unknown
@@ -28,22 +26,73 @@ from jaxfusion.lab.snapshots.table_frames import components_of, frames_of_rows
 _RUN_BYTES = 2**20
 
 
-def read_array_frames(path: Path, kind: str, hints: Hints, screen: Screen) -> Iterator[Frames]:
-    with open_arrays(path, kind) as listed:
-        program = program_of("\n".join(array.leaf for array in listed))
-        is_plain = hints.columns or any(role_of(array.leaf) in COMPONENTS for array in listed)
-        if program.refusal and not is_plain:
-            raise InputError(program.refusal)
-        arrays, names = candidates([_as_meant(array, program) for array in listed], hints)
-        roles = assign_roles(names, hints, program)
-        found = {role: arrays[place] for role, place in roles.places.items()}
-        flags = [(arrays[place], kind) for place, kind in roles.flags.items()]
-        first = next(found[name] for name in COMPONENTS if name in found)
-        space = [found[name] for name in SPACE if name in found]
-        mention_unknown([names[at] for at in roles.unknown if arrays[at].shape == first.shape])
-        is_table = first.rank == 1 and len(space) > 1 and all(a.size == first.size for a in space)
-        read = _from_columns if is_table else _from_grids
-        yield from read(found, flags, hints, screen, program)
+def read_array_frames(listed: Sequence[Array], hints: Hints, screen: Screen) -> Iterator[Frames]:
+    program = program_of("\n".join(array.leaf for array in listed))
+    is_plain = hints.columns or any(role_of(array.leaf) in COMPONENTS for array in listed)
+    if program.refusal and not is_plain:
+        raise InputError(program.refusal)
+    arrays, names = candidates([_as_meant(array, program) for array in listed], hints)
+    roles = assign_roles(names, hints, program)
+    found = {role: arrays[place] for role, place in roles.places.items()}
+    if "t" in found and is_count(hints.units.get("t", found["t"].units)):
+        found["frame"] = found.pop("t")
+    flags = [(arrays[place], kind) for place, kind in roles.flags.items()]
+    first = next(found[name] for name in COMPONENTS if name in found)
+    space = [found[name] for name in SPACE if name in found]
+    mention_unknown([names[at] for at in roles.unknown if arrays[at].shape == first.shape])
+    read = _from_grids
+    if len(space) > 1 and first.rank == 1 and all(array.size == first.size for array in space):
+        read = _from_columns
+    elif len(space) > 1 and first.rank == 2 and _is_flattened(first, space):
+        read = _from_snapshot_matrix
+    return read(found, flags, hints, screen, program)
+
+
+def _is_flattened(velocity: Array, space: Sequence[Array]) -> bool:
+    """Whether one dimension of a matrix runs over all the nodes of the grid."""
+    if all(array.rank == 1 and array.size == space[0].size in velocity.shape for array in space):
+        return all(len(np.unique(array.read())) < array.size for array in space)
+    sizes = [array.size for array in space if array.size > 1]
+    nodes = sizes[0] if space[0].rank > 1 else math.prod(sizes)
+    if len(sizes) > 1 and nodes in velocity.shape:
+        raise InputError(
+            f"{velocity.name!r}, of shape {velocity.shape}, holds flattened frames, and the file "
+            "does not tell whether x or y varies fastest. Reshape it to the grid, or flatten the "
+            "meshes of x and y in the same way."
+        )
+    return False
+
+
+def _from_snapshot_matrix(
+    found: Mapping[str, Array],
+    flags: Sequence[tuple[Array, str]],
+    hints: Hints,
+    screen: Screen,
+    program: Program,
+) -> Iterator[Frames]:
+    """A matrix has a flattened frame in each row or column, beside flattened coordinates."""
+    first = next(found[name] for name in COMPONENTS if name in found)
+    nodes = next(found[name].size for name in SPACE if name in found)
+    # If both fit, a frame is a column, as in the method of snapshots.
+    across = [at for at, length in enumerate(first.shape) if length > 1]
+    along = across[first.shape[across[0]] == nodes]
+    count = first.shape[along]
+
+    def at(array: Array, frame: int, is_clock: bool = False) -> Array:
+        if is_clock and array.size == count:
+            values = array.read().ravel()[frame : frame + 1]
+        elif array.shape == first.shape:
+            key = [slice(None)] * len(first.shape)
+            key[along] = slice(frame, frame + 1)
+            values = array.read(tuple(key)).ravel()
+        else:
+            return array
+        return dataclasses.replace(Array.of(array.name, values), attrs={"units": array.units})
+
+    for frame in range(count):
+        own = {role: at(array, frame, role in ("t", "frame")) for role, array in found.items()}
+        marks = [(at(flag, frame), kind) for flag, kind in flags]
+        yield from _from_columns(own, marks, hints, screen, program)
 
 
 def _as_meant(array: Array, program: Program) -> Array:
@@ -132,7 +181,7 @@ def _from_grids(
     _check_shapes(order, list(components.values()), [flag for flag, _ in flags])
     stacked = COMPONENTS[: lengths["component"]] if "component" in lengths else ()
     count = lengths.get("t", 1)
-    times, numbers = (_clock(found.get(role), count, hints) for role in ("t", "frame"))
+    times, numbers = (_clock(found.get(role), role, count, hints) for role in ("t", "frame"))
     dtype = float_type(first.dtype)
     units = {name: components.get(name, first).units for name in stacked or components}
     for run in cut(count, 8 * nodes * len(units), _RUN_BYTES):
@@ -165,7 +214,7 @@ def _check_shapes(order: _Order, components: Sequence[Array], flags: Sequence[Ar
             )
 
 
-def _clock(array: Array | None, count: int, hints: Hints) -> np.ndarray | None:
+def _clock(array: Array | None, role: str, count: int, hints: Hints) -> np.ndarray | None:
     """The frames' times in seconds, or their numbers."""
     if array is None or (array.size == 1 and count > 1):
         return None
@@ -175,8 +224,4 @@ def _clock(array: Array | None, count: int, hints: Hints) -> np.ndarray | None:
             "Check the order in --axes, or leave it out with --skip NAME."
         )
     values = array.read().ravel()
-    return (
-        values
-        if role_of(array.leaf) == "frame"
-        else in_seconds(values, hints.units.get("t", array.units))
-    )
+    return values if role == "frame" else in_seconds(values, hints.units.get("t", array.units))

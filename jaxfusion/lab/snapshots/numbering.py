@@ -13,9 +13,12 @@ import numpy as np
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion.data.axes import ON_TICK, typical_step
 from jaxfusion.io.atomic import PathLike
+from jaxfusion.lab.names import COMPONENTS, SPACE, role_of
 
 _DECIMAL = re.compile(r"[0-9]+(?:[.,p][0-9]+)?(?:e[-+][0-9]+)?")
 """A number in a name, where a comma or a p often stands for the point."""
+_WORD = re.compile(r"[^\W\d_]+")
+_GRIDS = ("grid", "mesh", "xy", "xyz", "coords", "coordinates")
 
 
 def list_files(given: PathLike | Iterable[PathLike], others: Iterable[PathLike] = ()) -> list[Path]:
@@ -52,12 +55,38 @@ def expanded(path: Path, taken: Container[Path] = (), whole_folder: bool = False
         raise InputError(f"{path}: {what}. Check the path.")
     if whole_folder or not path.is_dir():
         return files
-    usual = collections.Counter(map(pattern_of, files)).most_common(1)[0][0]
-    if strangers := [file.name for file in files if pattern_of(file) != usual]:
+    # The files of the components differ in one word, and their coordinates may stand beside them.
+    kinds = [_WORD.sub(_marked_component, pattern_of(file)) for file in files]
+    usual = max(collections.Counter(kinds).items(), key=lambda kind: (kind[1], "*" in kind[0]))[0]
+    kept = {
+        file
+        for file, kind in zip(files, kinds, strict=True)
+        if kind == usual or ("*" in usual and _is_coordinate(file))
+    }
+    if strangers := [file.name for file in files if file not in kept]:
         warn(
             f"{path}: left out {len(strangers)} files not named as frames, such as {strangers[0]}."
         )
-    return [file for file in files if pattern_of(file) == usual]
+    return [file for file in files if file in kept]
+
+
+def _marked_component(word: re.Match[str]) -> str:
+    is_suffix = word.string.rfind(".") in range(word.start())
+    return "*" if role_of(word[0]) in COMPONENTS and not is_suffix else word[0]
+
+
+def _is_coordinate(file: Path) -> bool:
+    return role_in_name(file) in (*SPACE, "t") or file.stem.lower() in _GRIDS
+
+
+def role_in_name(file: Path) -> str | None:
+    """The component, or else the coordinate, that a file's name or its folder's spells."""
+    for text in (file.stem, file.parent.name):
+        roles = [role_of(text), *map(role_of, reversed(_WORD.findall(text)))]
+        for wanted in (COMPONENTS, (*SPACE, "t")):
+            if found := next((role for role in roles if role in wanted), None):
+                return found
+    return None
 
 
 def pattern_of(file: Path) -> str:

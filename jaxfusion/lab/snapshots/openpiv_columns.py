@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion.lab.hints import Hints
+from jaxfusion.lab.snapshots.parts import is_matrix
 from jaxfusion.lab.text.cells import filled
 from jaxfusion.lab.text.tables import Table
 
@@ -16,11 +17,17 @@ def openpiv_headings(table: Table, hints: Hints) -> tuple[str, ...]:
     headings = [f"column {place + 1}" if place < count else "" for place in range(table.width)]
     if hints.columns.keys() & set("xyzuv"):
         return tuple(headings)
+    if count > 4 and is_matrix(table) and np.ptp(table.numbers([1])[1]):
+        raise InputError(
+            f"line {table.heading_line}: the {count} columns have no headings, and the first two "
+            "are no grid of x and y. If this is a matrix of one component, give --axes y,x and "
+            "--spacing. If not, number the columns, as in --column x=1 --column u=3."
+        )
     if count == len(table.program.headings):
         return (*table.program.headings, *[""] * (table.width - count))
     headings[: min(count, 4)] = "xyuv"[:count]
-    settled = {*hints.columns.values(), *hints.skip}
-    extra = [place for place in range(4, count) if str(place + 1) not in settled]
+    given, skipped = hints.columns.values(), hints.skip.among(headings)
+    extra = [at for at in range(4, count) if str(at + 1) not in given and at not in skipped]
     columns = table.numbers([2, *extra]) if extra else {}
     for place in extra:
         values = columns[place][np.isfinite(columns[place])]

@@ -12,17 +12,20 @@ from jaxfusion.data.axes import ON_NODE, Axis, typical_step
 from jaxfusion.data.blocks import Record
 from jaxfusion.data.units import factor
 from jaxfusion.io.atomic import PathLike
+from jaxfusion.lab.binary.containers import open_arrays
 from jaxfusion.lab.clocks import frame_times, from_day_numbers
 from jaxfusion.lab.hints import Hints
-from jaxfusion.lab.opening import format_of, reading
+from jaxfusion.lab.opening import format_of, read_text, reading
 from jaxfusion.lab.screening import Screen
 from jaxfusion.lab.snapshots.array_frames import read_array_frames
 from jaxfusion.lab.snapshots.davis import read_davis_frames
 from jaxfusion.lab.snapshots.frames import Frames
 from jaxfusion.lab.snapshots.nodes import ROUNDING
 from jaxfusion.lab.snapshots.numbering import frame_numbers, times_in_names
+from jaxfusion.lab.snapshots.parts import as_arrays, grouped, is_matrix, open_parts
 from jaxfusion.lab.snapshots.spool import Spool
 from jaxfusion.lab.snapshots.table_frames import TableReader
+from jaxfusion.lab.text.dialects import find_tables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +55,11 @@ def read_snapshots(
     stamps: list[tuple[int, float, float]] = []  # For each frame: its file, time and number.
     screen = Screen(hints.fill_value)
     read = _reader(hints, screen)
-    for index, path in enumerate(tracked(files, len(files), "reading")):
-        with reading(path):
-            for frames in read(path):
+    groups = grouped(files)
+    files = [group[0] for group in groups]
+    for index, group in enumerate(tracked(groups, len(groups), "reading")):
+        with reading(group[0]):
+            for frames in read(group):
                 if first is None:
                     first = frames
                     spools = {
@@ -76,14 +81,24 @@ def read_snapshots(
     return Snapshots(records, first, times[order], timed)
 
 
-def _reader(hints: Hints, screen: Screen) -> Callable[[Path], Iterator[Frames]]:
+def _reader(hints: Hints, screen: Screen) -> Callable[[Sequence[Path]], Iterator[Frames]]:
+    """Return what reads one file, or the files that hold the parts of the same frames."""
     tables = TableReader(hints, screen)
 
-    def read(path: Path) -> Iterator[Frames]:
-        kind = format_of(path)
+    def read(files: Sequence[Path]) -> Iterator[Frames]:
+        path = files[0]
+        kind = "parts" if len(files) > 1 else format_of(path)
         if kind == "davis":
-            return read_davis_frames(path, hints, screen)
-        return tables.read(path) if kind == "text" else read_array_frames(path, kind, hints, screen)
+            yield from read_davis_frames(path, hints, screen)
+        elif kind == "text":
+            for table in find_tables(read_text(path), path.name):
+                if hints.axes and is_matrix(table):
+                    yield from read_array_frames(as_arrays(table, path), hints, screen)
+                else:
+                    yield from tables.read(table)
+        else:
+            with open_parts(files) if kind == "parts" else open_arrays(path, kind) as arrays:
+                yield from read_array_frames(arrays, hints, screen)
 
     return read
 

@@ -2,22 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 
 import numpy as np
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.lab.clocks import in_seconds
 from jaxfusion.lab.hints import Hints
-from jaxfusion.lab.names import COMPONENTS, SPACE, split_units
-from jaxfusion.lab.opening import read_text
+from jaxfusion.lab.names import COMPONENTS, SPACE, is_count, split_units
 from jaxfusion.lab.roles import Roles, assign_roles, mention_unknown
 from jaxfusion.lab.screening import Flag, Screen, worded_flag
 from jaxfusion.lab.snapshots.frames import Frames
 from jaxfusion.lab.snapshots.nodes import Nodes, find_nodes
 from jaxfusion.lab.snapshots.openpiv_columns import openpiv_headings
 from jaxfusion.lab.text.cells import as_number
-from jaxfusion.lab.text.dialects import find_tables
 from jaxfusion.lab.text.tables import Table
 
 
@@ -57,11 +54,7 @@ class TableReader:
         self._hints, self._screen = hints, screen
         self._layouts: dict[tuple[int, tuple[str, ...], str], _Layout] = {}
 
-    def read(self, path: Path) -> Iterator[Frames]:
-        for table in find_tables(read_text(path), path.name):
-            yield from self._frames(table)
-
-    def _frames(self, table: Table) -> Iterator[Frames]:
+    def read(self, table: Table) -> Iterator[Frames]:
         layout = self._layout(table)
         places = layout.roles.places
         read, nodes = self._columns(table, layout)
@@ -111,6 +104,8 @@ class TableReader:
             units = {role: table.program.units.get(label, label) for role, label in units.items()}
             for alike in (SPACE, COMPONENTS):  # A header may state the units of x and u alone.
                 units |= {role: units.get(alike[0], "") for role in alike if units.get(role) == ""}
+            if "t" in roles.places and is_count(self._hints.units.get("t", units["t"])):
+                roles.places["frame"] = roles.places.pop("t")
             mention_unknown([headings[place] for place in roles.unknown])
             self._layouts[key] = _Layout(headings, roles, units | dict(self._hints.units))
         return self._layouts[key]

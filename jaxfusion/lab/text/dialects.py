@@ -18,13 +18,18 @@ from jaxfusion.lab.text.cells import (
     is_stamp,
     split,
 )
-from jaxfusion.lab.text.headings import find_headings
+from jaxfusion.lab.text.headings import are_units, find_headings
 from jaxfusion.lab.text.tables import Table, with_points
 from jaxfusion.lab.text.tecplot import find_zones, is_tecplot
 
 _LONGEST_HEADER = 2000
 _MOST_CLOSING_LINES = 20
 _DECIMALS = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$|$")
+_COMMA_DECIMAL = re.compile(
+    r"(?P<whole>[-+]?\d{1,18})(?:,(?P<fraction>\d+))?(?P<exponent>[eE][-+]?\d+)?"
+)
+_FEW_WHOLES = 3
+"""With no more distinct numbers before the commas than this, those are no channel of their own."""
 _WORD = re.compile(r"[^\W\d_]{3}")
 _DAVIS = re.compile(
     r"#DaVis\s+\S+\s+(\d)(?:D-vector|C vector field)\s+\d+\s+(\d{1,18})\s+(\d{1,18})", re.IGNORECASE
@@ -83,11 +88,9 @@ def _is_begun(cell: str) -> bool:
 
 
 def _table(lines: list[str]) -> Table:
-    delimiter, start, width = _find_rows(lines)
+    start = _one_column(lines)
+    delimiter, start, width = _find_rows(lines) if start is None else (";", start, 1)
     above, body = lines[:start], lines[start:]
-    is_one = re.fullmatch(r"\s*-?\d+,\d+\s*", body[0]) and "." not in "".join(body[:20])
-    if delimiter == "," and is_one and "," not in "".join(above):
-        delimiter, width = None, 1  # One column, with decimal commas.
     if delimiter == "\t" and _is_lined_up(above, body[0]):
         delimiter, width = None, len(split(body[0], None))
     table = Table(with_points(body, delimiter), range(start + 1, len(lines) + 1), delimiter, width)
@@ -100,6 +103,45 @@ def _table(lines: list[str]) -> Table:
                 "the line if it is no row of the table."
             )
     return dataclasses.replace(table, headings=headings, heading_line=line)
+
+
+def _one_column(lines: Sequence[str]) -> int | None:
+    """The first row's index, if the table is one column of numbers with decimal commas.
+
+    A row such as 2,61 could also be two whole numbers, so all the first rows are weighed.
+    """
+    head = lines[:_LONGEST_HEADER]
+    start, rows = 0, []
+    for index in reversed(range(len(head))):
+        if row := _COMMA_DECIMAL.fullmatch(head[index].strip()):
+            rows.append(row)
+        elif is_blank(head[index]):
+            continue
+        elif "." in head[index] or as_number(head[index].strip()) is None:
+            break
+        start = index
+    if not any(row["fraction"] for row in rows) or "." in "".join(head[start:]):
+        return None
+    above = next((line for line in reversed(head[:start]) if any(map(str.isalnum, line))), "")
+    cells = split(above, ",")
+    if len(cells) == 2 and None not in map(as_number, cells):
+        return None  # A row such as 3,-7 has two numbers.
+    # No whole number is written as -0, as 05 or with an exponent, and no row lacks a cell.
+    if any(
+        row["whole"] == "-0" or row["exponent"] or re.match(r"0\d|$", row["fraction"] or "")
+        for row in rows[1:] or rows
+    ):
+        return start
+    wholes = [int(row["whole"]) for row in reversed(rows)]
+    is_counted = len(wholes) > 2 and all(a < b for a, b in itertools.pairwise(wholes))
+    if is_counted or (len(cells) == 2 and not is_blank(above) and not are_units(cells[1:])):
+        return None
+    if (above and not is_blank(above)) or len(set(wholes)) <= _FEW_WHOLES:
+        return start
+    raise InputError(
+        f"line {start + 1}: {head[start]!r} may be one number with a decimal comma, or two whole "
+        "numbers. Put a line of headings above it: p for one column, or a,b for two."
+    )
 
 
 def _is_lined_up(above: Sequence[str], row: str) -> bool:
@@ -155,8 +197,8 @@ def _has_numbers(line: str) -> bool:
 def _is_row(cells: Sequence[str], width: int, worded: set[int]) -> bool:
     """Whether cells are mostly values, and do not begin with a name as "t,1,2,3" does."""
     values = [_is_value(cell) for column, cell in enumerate(cells) if column not in worded]
-    has_digits = any(character.isdecimal() for cell in cells for character in cell)
-    return has_digits and bool(values) and values[0] and 2 * sum(values) > width - len(worded)
+    is_numeric = any(re.search(r"\d|^nan$|^#N", cell, re.IGNORECASE) for cell in cells)
+    return is_numeric and bool(values) and values[0] and 2 * sum(values) > width - len(worded)
 
 
 def check_ending(lines: Sequence[str]) -> None:
