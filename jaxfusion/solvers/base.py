@@ -1,5 +1,6 @@
 """What the solvers share: the result, restarts on the true residual, and implicit gradients."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,8 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.pytrees import HIGHEST, pytree
-from jaxfusion.cost import Cost
+from jaxfusion.cost import Cost, misfits
+from jaxfusion.operators.linearity import is_linear
 from jaxfusion.solvers.systems import Map, System, linear_system
 
 MAX_STEPS = 10_000
@@ -45,13 +47,28 @@ class Solution:
 def solve(
     cost: Cost, method: Method, dual: bool | None, tolerance: float | None, max_steps: int
 ) -> Solution:
-    """Run a solver, and warn if it fails. Under a JAX transformation only `converged` can tell."""
+    """Run a solver of linear systems on a quadratic cost."""
+    tolerance = checked_tolerance(cost, tolerance, max_steps)
+    if not cost.is_quadratic:
+        raise InputError(
+            "this solver is for linear terms with squared losses, and the cost has a Residual or "
+            "a Huber loss. Use jaxfusion.minimize or jaxfusion.gauss_newton."
+        )
+    return reported(_solve(cost, method, dual, tolerance, max_steps), tolerance)
+
+
+def checked_tolerance(cost: Cost, tolerance: float | None, max_steps: int) -> float:
+    """Check a solver's arguments, and return the tolerance, whose default is √ε."""
     if not isinstance(cost, Cost):
         raise InputError(f"expected a Cost, got {type(cost).__name__}. See jaxfusion.fusion_cost.")
     if tolerance is None:
         tolerance = float(jnp.finfo(cost.dtype).eps) ** 0.5
     check_limits(tolerance, max_steps)
-    solution = _solve(cost, method, dual, tolerance, max_steps)
+    return tolerance
+
+
+def reported(solution: Solution, tolerance: float) -> Solution:
+    """Warn if a solve failed. Under a JAX transformation only `converged` can tell."""
     if not isinstance(solution.converged, jax.core.Tracer) and not solution.converged:
         warn(
             f"the solve did not converge: after {solution.steps} steps its residual is "
@@ -75,7 +92,10 @@ def _solve(
     cost: Cost, method: Method, dual: bool | None, tolerance: float, max_steps: int
 ) -> Solution:
     with jax.default_matmul_precision("highest"):
-        return solve_system(linear_system(cost, dual), method, tolerance, max_steps)
+        solution = solve_system(linear_system(cost, dual), method, tolerance, max_steps)
+    # An operator that was being traced when the cost was built could not be refused then.
+    linear = jnp.array([is_linear(term.operator) for term in misfits(cost)]).all()
+    return dataclasses.replace(solution, converged=solution.converged & linear)
 
 
 def solve_system(

@@ -11,6 +11,8 @@ from jaxfusion._support.pytrees import pytree
 
 FRUITLESS_SEARCHES = 3
 """So many line searches in a row that find no lower loss mean that rounding hides the way on."""
+_FLATTENED = 0.9
+"""That of the strong Wolfe condition, which the line search of L-BFGS aims at."""
 HALVINGS = 30
 """An optimiser with no line search may halve its step so many times, to keep the loss finite."""
 
@@ -102,7 +104,7 @@ def descend(
         if searches:
             search = state[-1]
             new = _Point(optax.apply_updates(old.params, updates), search.value, search.grad, state)
-            setbacks = jnp.where(_is_finite(new) & (new.loss < old.loss), 0, setbacks + 1)
+            setbacks = jnp.where(_is_finite(new) & _is_lower(new, old), 0, setbacks + 1)
         else:
             shortened = optax.tree.scale(jnp.exp2(-setbacks.astype(dtype)), updates)
             params = optax.apply_updates(old.params, shortened)
@@ -122,6 +124,13 @@ def _ends_in_line_search(state: optax.OptState) -> bool:
     """Such an optimiser has already computed the loss and the gradient where it lands."""
     last = state[-1] if isinstance(state, tuple) and state else None
     return isinstance(last, optax.ScaleByZoomLinesearchState)
+
+
+def _is_lower(new: _Point, old: _Point) -> jax.Array:
+    """Where rounding hides a fall of the loss, a flatter slope along the step shows it."""
+    step = optax.tree.sub(new.params, old.params)
+    before, after = (optax.tree.vdot(point.gradient, step) for point in (old, new))
+    return (new.loss < old.loss) | (abs(after) < -_FLATTENED * before)
 
 
 def _is_finite(point: _Point) -> jax.Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.cost import Cost
+from jaxfusion.cost import Cost, Term
 from jaxfusion.covariances import Diagonal
 from jaxfusion.solvers.base import Attempt, Solution, solve
 from jaxfusion.solvers.systems import Map
@@ -34,7 +34,8 @@ def closed_form(cost: Cost, *, tolerance: float | None = None) -> Solution:
     [0.25, 1.0]
     """
     if isinstance(cost, Cost) and all(
-        term.operator is None and isinstance(term.covariance, Diagonal) for term in cost.terms
+        isinstance(term, Term) and term.operator is None and isinstance(term.covariance, Diagonal)
+        for term in cost.terms
     ):
         # Either form is then diagonal, and so scales to H = I. The dual one is for two terms.
         return solve(cost, _pointwise, len(cost.terms) == 2, tolerance, REFINEMENTS)
