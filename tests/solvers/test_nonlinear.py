@@ -47,7 +47,7 @@ def test_the_minimum_is_scipys(solver):
     for seed in range(3):
         parameters = MEAN + 0.1 * np.random.default_rng(seed).normal(size=SIZE), 0.04, 0.5
         cost, expected = problem(*parameters), by_scipy(*parameters)
-        solution = solver(cost)
+        solution = solver(cost, tolerance=3e-5)
         assert solution.converged and solution.value.dtype == np.float32
         np.testing.assert_allclose(solution.value, expected, atol=1e-3)
         assert cost(expected) == pytest.approx(by_hand(expected, *parameters), rel=1e-5)
