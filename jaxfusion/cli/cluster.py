@@ -30,6 +30,8 @@ def join_cluster(options: argparse.Namespace) -> bool:
     explicit = (options.coordinator, options.processes, options.process)
     if not options.distributed and explicit == (None, None, None):
         return False
+    if jax.distributed.is_initialized():  # They meet before a user's module can start JAX.
+        return True
     if None not in explicit and not 0 <= options.process < options.processes:
         raise InputError(f"--process is {options.process}. Give 0 to {options.processes - 1}.")
     # No array passes between processes, and SIGTERM should end one rather than be noted.
@@ -52,7 +54,7 @@ def _place(options: argparse.Namespace) -> dict[str, Any]:
     if numbers != (None, None):
         raise InputError("--coordinator, --processes and --process go together. Give all three.")
     if "OMPI_MCA_orte_hnp_uri" in environment:
-        return {"cluster_detection_method": "ompi"}
+        return {"cluster_detection_method": "ompi"} | _own_gpu()
     if "OMPI_COMM_WORLD_SIZE" in environment:
         # From version 5, Open MPI no longer says where its first process runs.
         if not options.coordinator:
@@ -60,13 +62,28 @@ def _place(options: argparse.Namespace) -> dict[str, Any]:
         count, number, device = (
             int(environment[f"OMPI_COMM_WORLD_{name}"]) for name in ("SIZE", "RANK", "LOCAL_RANK")
         )
-        return _numbered(count, number) | {"local_device_ids": [device]}
+        return _numbered(count, number) | _own_gpu(device)
     if {"SLURM_STEP_NODELIST", "SLURM_NTASKS"} <= environment.keys():
-        return {"cluster_detection_method": "slurm"}
+        return {"cluster_detection_method": "slurm"} | _own_gpu()
     raise InputError(
         "neither srun nor mpirun started this process. "
         "Use one of them, or give --coordinator, --processes and --process."
     )
+
+
+def _own_gpu(local_rank: int | None = None) -> dict[str, Any]:
+    """The GPUs to use. By default that is the one numbered as the local rank, as JAX has it.
+
+    Under `srun --gpus-per-task=1` each process sees only its own GPU, which is then number 0.
+    """
+    if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return {}
+    lists = (os.environ.get(f"{maker}_VISIBLE_DEVICES", "") for maker in ("CUDA", "ROCR", "HIP"))
+    if visible := next(filter(None, lists), ""):
+        gpus, share = visible.count(",") + 1, os.environ.get("SLURM_GPUS_PER_TASK", "")
+        if gpus == 1 or share.rpartition(":")[2] == str(gpus):
+            return {"local_device_ids": list(range(gpus))}
+    return {} if local_rank is None else {"local_device_ids": [local_rank]}
 
 
 def _numbered(count: int, number: int) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Hand a flow to ParaView or Tecplot.
 
-OUT.xdmf points into FILE and copies no data, so keep the two together. OUT.dat is Tecplot's ASCII
-format, which is large: choose a --window.
+OUT.xmf2, for ParaView, points into FILE and copies no data, so keep the two together. OUT.dat is
+Tecplot's ASCII format, which is large: choose a --window.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from jaxfusion.cli.options import add_instants, add_overwrite, add_velocity
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a reconstruction, a field or measurements")
-    parser.add_argument("out", metavar="OUT", help="a .xdmf or .dat file to write")
+    parser.add_argument("out", metavar="OUT", help="a .xmf2 or .dat file to write")
     add_instants(parser)
     add_velocity(parser)
     add_overwrite(parser)
@@ -29,3 +29,5 @@ def run(options: argparse.Namespace) -> None:
         overwrite=options.overwrite,
     )
     print(f"wrote {options.out}")
+    if options.out.lower().endswith((".xdmf", ".xmf")):
+        print('In ParaView, choose "XDMF Reader" to get the vector too. A .xmf2 needs no choice.')

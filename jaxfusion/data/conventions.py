@@ -6,6 +6,7 @@ from jaxfusion.data.axes import Axis
 from jaxfusion.data.cartesian import component_direction
 
 CONVENTIONS = "CF-1.11"
+_FRAME_NUMBER = "frame number"
 
 Attributes = dict[str, str | float]
 
@@ -26,6 +27,11 @@ def time_attributes(units: Mapping[str, str]) -> Attributes:
     # To CF, a time axis counts from a date. Any other clock is an ordinary coordinate.
     dated = " since " in units.get("t", "")
     return described("time", units.get("t"), axis="T" if dated else None)
+
+
+def stated_units(units: str, long_name: str) -> str:
+    """The units that a variable's attributes stand for. This undoes `time_attributes`."""
+    return "frame" if (units, long_name) == ("1", _FRAME_NUMBER) else units
 
 
 def axis_attributes(axis: Axis) -> Attributes:

@@ -6,7 +6,7 @@ from jaxfusion._support.errors import InputError, naming
 from jaxfusion.data.axes import instants_within
 from jaxfusion.data.cartesian import velocity_components
 from jaxfusion.data.fields import Field, Reconstruction
-from jaxfusion.data.measurements import Measurements
+from jaxfusion.data.measurements import Measurements, check_has_snapshots
 from jaxfusion.io.atomic import PathLike, check_output, whole_file
 from jaxfusion.io.files import load_as
 from jaxfusion.io.hdf5 import open_file
@@ -30,8 +30,9 @@ def export(
 
     Args:
         source: the file of a field, a reconstruction, or measurements, whose snapshots are taken.
-        path: the file to write. ".xdmf" is an index that points into `source`, and copies no
-            data. ".dat" is Tecplot's ASCII format.
+        path: the file to write. ".xmf2" is an XDMF index for ParaView, which points into `source`
+            and copies no data. So is ".xdmf", but ParaView's default reader for that name shows
+            neither the vector nor packed variables. ".dat" is Tecplot's ASCII format.
         window: keep the instants from its first time to its last.
         every: keep every so many of those, from the first.
         velocity: for XDMF, the variables along x, y and z that make the vector, where "" skips
@@ -42,7 +43,7 @@ def export(
     suffix = check_output(path, overwrite, source).suffix.lower()
     if suffix not in _XDMF + _TECPLOT:
         raise InputError(
-            f"{path}: unknown kind of export. End the name in .xdmf for ParaView, or .dat for "
+            f"{path}: unknown kind of export. End the name in .xmf2 for ParaView, or .dat for "
             "Tecplot."
         )
     with naming(source):
@@ -55,12 +56,13 @@ def export(
             return
         with open_file(source) as file:
             group = file["snapshots"] if isinstance(loaded, Measurements) else file
-            write_xdmf(growing, field, group, instants, components)
+            write_xdmf(growing, field, group, instants, components, portable=suffix != ".xmf2")
 
 
 def _all_arrays(loaded: Field | Reconstruction | Measurements) -> Field:
     """A file's arrays on the grid, by their names in it. An error bar is one more variable."""
     if isinstance(loaded, Measurements):
+        check_has_snapshots(loaded, "an export")
         return Field(loaded.snapshots, loaded.snapshot_times, loaded.axes, loaded.units)
     if isinstance(loaded, Field):
         return loaded

@@ -1,7 +1,10 @@
 """XDMF (xdmf.org): an XML index of an HDF5 file, through which ParaView plays a flow in place.
 
 It is of version 2, whose hyperslabs pick an instant out of a dataset, and whose functions join
-components into a vector and unpack integers.
+components into a vector and unpack integers. ParaView opens a name that ends in .xmf2 with its
+reader of that version. For .xdmf it prefers its readers of version 3, which know neither hyperslabs
+nor functions nor references. So a `portable` index also names each instant in their syntax, and
+includes the coordinates where the other refers to them.
 """
 
 import dataclasses
@@ -16,10 +19,10 @@ import numpy as np
 from jaxfusion._support.errors import InputError
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.axes import Axis
-from jaxfusion.data.blocks import walk
+from jaxfusion.data.blocks import Record, walk
 from jaxfusion.data.cartesian import axis_directions
 from jaxfusion.data.fields import Field
-from jaxfusion.io.hdf5 import number
+from jaxfusion.io.hdf5 import number, text
 from jaxfusion.io.reading import dimensions_of
 from jaxfusion.io.sources import relative_path
 
@@ -28,7 +31,12 @@ _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_xdmf(
-    path: Path, field: Field, group: h5py.Group, instants: range, velocity: Mapping[int, str]
+    path: Path,
+    field: Field,
+    group: h5py.Group,
+    instants: range,
+    velocity: Mapping[int, str],
+    portable: bool,
 ) -> None:
     """Write the index of some instants.
 
@@ -38,6 +46,7 @@ def write_xdmf(
         group: the datasets. The index finds their file by a relative path.
         instants: those to list.
         velocity: the variable along each direction, which become the vector "velocity".
+        portable: whether the readers of version 3 must open it too.
     """
     arrays = {name: _Array.of(field, group, name, path.parent) for name in field.values}
     shape, geometry = _geometry(field.axes)
@@ -52,11 +61,14 @@ def write_xdmf(
         SubElement(grid, "Topology", TopologyType=mesh, Dimensions=_words(shape))
         nodes = SubElement(grid, "Geometry", GeometryType="VXVYVZ" if len(geometry) == 3 else "XYZ")
         for place in range(len(geometry)):
-            shared = SubElement(nodes, "DataItem", Reference="XML")
-            shared.text = f"/Xdmf/Domain/DataItem[{place + 1}]"
+            if portable:
+                SubElement(nodes, "xi:include", xpointer=f"element(/1/1/{place + 1})")
+            else:
+                shared = SubElement(nodes, "DataItem", Reference="XML")
+                shared.text = f"/Xdmf/Domain/DataItem[{place + 1}]"
         for name, array in arrays.items():
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar")
-            attribute.append(array.instant(instant, shape))
+            attribute.append(array.instant(instant, shape, portable))
         if velocity:
             # The reader multiplies in place, so each zero needs an item of its own.
             slots = ", ".join(f"${k}" if k in velocity else f"(0 * ${k})" for k in range(3))
@@ -71,7 +83,8 @@ def write_xdmf(
         return grid
 
     with path.open("w", encoding="utf-8") as file:
-        file.write('<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n<Domain>\n')
+        file.write('<?xml version="1.0" encoding="utf-8"?>\n')
+        file.write('<Xdmf Version="2.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n')
         file.writelines(f"{tostring(item, 'unicode')}\n" for item in geometry)
         file.write('<Grid Name="flow" GridType="Collection" CollectionType="Temporal">\n')
         for instant in tracked(instants, len(instants), "exporting"):
@@ -110,14 +123,12 @@ class _Array:
     def of(cls, field: Field, group: h5py.Group, name: str, folder: Path) -> "_Array":
         dataset, space = group[name], [axis.name for axis in field.axes]
         dimensions = dimensions_of(group, dataset)
-        fills = (dataset.attrs.get(key, np.nan) for key in ("_FillValue", "missing_value"))
-        if [dimension for dimension in dimensions if dimension != "t"] != space or (
-            not np.isnan(np.hstack([*fills])).all()
-            and any(np.isnan(block).any() for _, block in walk(field.values[name]))
-        ):
+        is_ordered = [dimension for dimension in dimensions if dimension != "t"] == space
+        if not is_ordered or _is_coded(dataset, field.values[name], dimensions.index("t")):
             raise InputError(
-                f"{name!r} marks its gaps with a fill value, or has its own order of axes, which "
-                "XDMF cannot express. Export a plain copy: jf.save(jf.load(FILE), COPY)."
+                f"{name!r} marks its gaps with a fill value or a valid range, is unsigned, or has "
+                "its own order of axes, which XDMF cannot express. Export a plain copy: "
+                "jf.save(jf.load(FILE), COPY)."
             )
         scale, offset = number(dataset, "scale_factor"), number(dataset, "add_offset")
         packed = scale is not None or offset is not None
@@ -129,7 +140,7 @@ class _Array:
             _linear(1.0 if scale is None else scale, offset or 0.0) if packed else "",
         )
 
-    def instant(self, instant: int, mesh: Sequence[int]) -> Element:
+    def instant(self, instant: int, mesh: Sequence[int], portable: bool = False) -> Element:
         start, count = [0] * len(self.shape), list(self.shape)
         start[self.time_dimension], count[self.time_dimension] = instant, 1
         slab = Element("DataItem", ItemType="HyperSlab", Dimensions=_words(mesh))
@@ -138,11 +149,33 @@ class _Array:
         stored.text = self.address
         for item in (slab, stored):
             item.attrib.update(NumberType="Float", Precision=str(self.precision))
+        if portable and not self.unpacking and re.fullmatch(r"[^:|]*:[^:|]*", self.address):
+            # Only version 2 takes Type for ItemType, and only version 3 reads the text.
+            slab.attrib.update(Type=slab.attrib.pop("ItemType"), Format="HDF")
+            selection = (start, [1] * len(start), count, self.shape)
+            slab.text = f"{self.address}|{':'.join(map(_words, selection))}"
         if not self.unpacking:
             return slab
         unpacked = _function(self.unpacking, mesh)
         unpacked.append(slab)
         return unpacked
+
+
+def _is_coded(dataset: h5py.Dataset, values: Record, time_dimension: int) -> bool:
+    """Whether any stored number stands for a gap or for an unsigned one, which XDMF cannot say."""
+    limits = {"valid_range", "valid_min", "valid_max", "missing_value", "_Unsigned"}
+    is_plain = not limits & dataset.attrs.keys() and np.isnan(
+        dataset.attrs.get("_FillValue", np.nan)
+    )
+    if is_plain and "jaxfusion_kind" in dataset.file.attrs:
+        return False  # Our own files mark a gap with NaN, and need not be read.
+    for run, block in walk(values):
+        stored = dataset[(slice(None),) * time_dimension + (run,)]
+        if np.isnan(block).sum() > np.isnan(stored).sum():
+            return True
+        if "true" in text(dataset.attrs.get("_Unsigned", "")).lower() and (stored < 0).any():
+            return True
+    return False
 
 
 def _address(dataset: h5py.Dataset, folder: Path) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.data.axes import Axis
+from jaxfusion.data.conventions import stated_units
 from jaxfusion.data.fields import Field, as_record
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.units import factor, on_clock
@@ -160,7 +161,7 @@ def _times(clock: Any, origin: Any) -> tuple[np.ndarray, str]:
 
 
 def _units(array: Any) -> str:
-    return str(array.attrs.get("units", ""))
+    return stated_units(*(str(array.attrs.get(key, "")) for key in ("units", "long_name")))
 
 
 def _gain(name: str, units: str, target: str) -> float:

@@ -1,6 +1,6 @@
 """Writing frames to a movie as they come, so that its length costs no memory."""
 
-import contextlib
+import errno
 import itertools
 import shutil
 import subprocess
@@ -10,12 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfusion._support.errors import InputError
+from jaxfusion._support.errors import InputError, warn
 from jaxfusion.io.atomic import PathLike
 
 Encoder = Callable[[Iterator[np.ndarray], Path, float], None]
 """It takes frames (row, column, RGB), a file, and the frames a second."""
 
+_FASTEST_GIF = 50
+"""Browsers slow down a frame that lasts under two hundredths of a second."""
 _UNCHANGED = 255
 """The transparent entry of a GIF's palette."""
 
@@ -41,6 +43,9 @@ def _write_gif(frames: Iterator[np.ndarray], path: Path, rate: float) -> None:
     """
     from PIL import GifImagePlugin, Image
 
+    if rate > _FASTEST_GIF:
+        warn(f"a GIF plays at most {_FASTEST_GIF} frames a second. For {rate:g}, write an .mp4.")
+    period = 100 / min(rate, _FASTEST_GIF)
     first = next(frames)
     colours, counts = np.unique(first.reshape(-1, 3), axis=0, return_counts=True)
     # The commonest colours are those of the bars. The rest blend the edges of letters.
@@ -49,14 +54,15 @@ def _write_gif(frames: Iterator[np.ndarray], path: Path, rate: float) -> None:
     indices = _Palette(colours)
     earlier = None
     with path.open("wb") as file:
-        for frame in itertools.chain([first], frames):
+        for number, frame in enumerate(itertools.chain([first], frames)):
             now = indices(frame)
             changes = now if earlier is None else np.where(now == earlier, _UNCHANGED, now)
             image = Image.fromarray(changes.astype(np.uint8))
             image.putpalette(palette)
             if earlier is None:
                 file.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
-            duration = max(20, round(1000 / rate, -1))
+            # A GIF counts hundredths of a second, so 40 frames a second last 2 and 3 in turn.
+            duration = 10 * (int((number + 1) * period + 0.5) - int(number * period + 0.5))
             file.writelines(
                 GifImagePlugin.getdata(
                     image, transparency=_UNCHANGED, duration=duration, disposal=1
@@ -93,13 +99,16 @@ def _write_mp4(frames: Iterator[np.ndarray], path: Path, rate: float) -> None:
         *("-f", "mp4", f"file:{path}"),
     ]
     with tempfile.TemporaryFile() as log:
-        with (
-            contextlib.suppress(BrokenPipeError),
-            subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log) as ffmpeg,
-        ):
-            assert ffmpeg.stdin
-            for frame in itertools.chain([first], frames):
-                ffmpeg.stdin.write(frame.tobytes())
+        ffmpeg = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log)
+        try:
+            with ffmpeg:
+                assert ffmpeg.stdin
+                for frame in itertools.chain([first], frames):
+                    ffmpeg.stdin.write(frame.tobytes())
+        except OSError as error:
+            # Writing to an ffmpeg that has died is EPIPE, or on Windows EINVAL. Its log says why.
+            if error.errno not in (errno.EPIPE, errno.EINVAL) or not ffmpeg.wait():
+                raise
         if ffmpeg.wait():
             log.seek(0)
             cause = log.read().decode(errors="replace").strip().partition("\n")[0]

@@ -44,6 +44,20 @@ def test_open_mpi(join):
     assert named["coordinator_bind_address"] is None
 
 
+@pytest.mark.parametrize(
+    ("more", "gpus"),
+    [
+        ({"CUDA_VISIBLE_DEVICES": "3"}, [0]),
+        ({"ROCR_VISIBLE_DEVICES": "2,3", "SLURM_GPUS_PER_TASK": "2"}, [0, 1]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, None),
+        ({"CUDA_VISIBLE_DEVICES": "3", "JAX_LOCAL_DEVICE_IDS": "0"}, None),
+    ],
+)
+def test_a_task_that_sees_only_its_own_gpus_takes_those(join, more, gpus):
+    slurm = {"SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "4", "SLURM_LOCALID": "3"}
+    assert join("--distributed", slurm | more).get("local_device_ids") == gpus
+
+
 def test_a_loopback_coordinator_listens_on_loopback_only(join):
     named = join("--coordinator 127.0.0.1:5000 --processes 2 --process 0", {})
     assert named["coordinator_bind_address"] == "127.0.0.1:5000"

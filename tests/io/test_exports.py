@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from xml.etree import ElementTree
 
 import h5py
 import jax
@@ -81,6 +82,58 @@ def test_paraview_gets_each_value_at_its_place_and_time(axes, names, falling, ve
     assert len(np.unique(points, axis=0)) == np.prod([len(LINES[name]) for name in axes])
     np.testing.assert_array_equal(arrays[names[0]], flow(101, *points.T))
     np.testing.assert_array_equal(arrays["velocity"], np.outer(flow(101, *points.T), vector))
+
+
+def test_the_index_that_paraview_opens_with_no_choice_of_reader():
+    jf.save(field("xy"), "flow.h5")
+    jf.export("flow.h5", "flow.xmf2")
+    _, points, arrays = play("flow.xmf2", 101)
+    np.testing.assert_array_equal(arrays["velocity"], np.outer(flow(101, *points.T), [1, 2, 0]))
+
+
+def test_an_xdmf_names_each_instant_for_the_readers_of_version_3():
+    """VTK's wheel has no such reader. ParaView's aborts at a reference."""
+    jf.save(field(), "flow.h5")
+    jf.export("flow.h5", "flow.xdmf", window=(100.5, 100.5))
+    root = ElementTree.parse("flow.xdmf").getroot()
+    assert not root.findall(".//*[@Reference]")
+    assert (
+        root.find(".//Attribute[@Name='v']/DataItem").text == "flow.h5:/v|2 0 0:1 1 1:1 3 4:9 3 4"
+    )
+
+
+@pytest.mark.parametrize(
+    ("dtype", "stored", "attrs"),
+    [
+        ("f4", 900, {"valid_range": np.float32([0, 800])}),
+        ("f4", -5, {"valid_min": np.float32(0)}),
+        ("f4", 9.969209968386869e36, {}),
+        ("i2", -32767, {}),
+        ("i2", -5, {"_Unsigned": "true"}),
+    ],
+)
+def test_xdmf_passes_on_no_number_that_stands_for_something_else(dtype, stored, attrs):
+    values = field().values["u"].astype(dtype)
+    coordinates = {"t": TIMES, "y": LINES["y"], "x": LINES["x"]}
+    dataset = xarray.Dataset({"u": (("t", "y", "x"), values, attrs)}, coordinates)
+    dataset.to_netcdf("whole.nc", encoding={"u": {"_FillValue": None}})
+    jf.export("whole.nc", "whole.xmf2")
+    dataset["u"][4, 1, 1] = stored
+    dataset.to_netcdf("gap.nc", encoding={"u": {"_FillValue": None}})
+    with pytest.raises(jf.InputError, match="plain copy"):
+        jf.export("gap.nc", "gap.xmf2")
+
+
+@pytest.mark.parametrize("names", ["yx", "yz", ("row", "column")])
+def test_tecplots_mesh_stands_whatever_the_axes_names_and_units(names):
+    axes = [jf.Axis(name, LINES[line], "mm") for name, line in zip(names, "yx", strict=True)]
+    jf.save(jf.Field(field().values, TIMES, axes), "flow.h5")
+    jf.export("flow.h5", "flow.dat", window=(101, 101))
+    ((points, arrays),) = zones("flow.dat")
+    along = points[:, 2 if names == "yz" else 0]
+    np.testing.assert_array_equal(arrays["u"], flow(101, along, points[:, 1]))
+    if names == "yx":
+        assert [axis.units for axis in jf.read_lab_files("flow.dat").axes] == ["mm", "mm"]
 
 
 def test_the_index_copies_no_data_and_moves_with_its_file(tmp_path):
