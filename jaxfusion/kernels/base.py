@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+import reprlib
 from collections.abc import Sequence
 
 import jax
@@ -128,6 +129,22 @@ def name_of(kernel: Kernel) -> str:
     return type(kernel).__name__
 
 
+def check_kernel(kernel: object, axes: int, variables: int) -> None:
+    """Refuse what is no kernel for so many space axes and variables. Nothing is computed."""
+    if not isinstance(kernel, Kernel):
+        got = f"the class {kernel.__name__}" if isinstance(kernel, type) else reprlib.repr(kernel)
+        raise InputError(f"expected an instance of jaxfusion.kernels.Kernel, got {got}.")
+    lags = jax.ShapeDtypeStruct((1 + axes, 7), jax.dtypes.canonicalize_dtype(float))
+    jax.eval_shape(lambda lags: evaluated(kernel, lags, variables), lags)
+    for path, leaf in jax.tree.leaves_with_path(kernel):
+        if not isinstance(leaf, Array | np.number | numbers.Real):
+            raise InputError(
+                f"the kernel {name_of(kernel)} has a {type(leaf).__name__} at "
+                f"{jax.tree_util.keystr(path)}, where JAX needs an array. Mark that field with "
+                "jaxfusion.static()."
+            )
+
+
 def evaluated(kernel: Kernel, lags: jax.Array, variables: int | None = None) -> jax.Array:
     """Call a kernel, and refuse a result of the wrong shape. `variables` is any number if None."""
     name = name_of(kernel)
@@ -137,7 +154,7 @@ def evaluated(kernel: Kernel, lags: jax.Array, variables: int | None = None) -> 
         values = jnp.asarray(kernel(lags))
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"the kernel {name} fails on lags of shape {lags.shape}, which have a row for time and "
             f"one for each axis. Give it parameters to match. It raised: {error}"

@@ -23,8 +23,8 @@ class GaussianSum(Kernel):
         cov(z_c, z_d) = φ Σ_f [(a_c − b_c · s)(a_d + b_d · s) + b_c · b_d]
 
     Attributes:
-        drift: (axes,), the nodes that the flow crosses in a period. It is not learned, and `tilt`
-            corrects it.
+        drift: (axes,), the nodes that the flow crosses in a period. `tilt` lets each Gaussian
+            depart from it.
         log_lengths: (Gaussian, 1 + axes), along time and each axis.
         tilt: (Gaussian, 1 + axes, 1 + axes), of which the part below the diagonal is used.
         log_amplitudes: (Gaussian,).
@@ -70,7 +70,7 @@ class GaussianSum(Kernel):
 
     def __call__(self, lags: jax.Array) -> jax.Array:
         size = len(lags)
-        moving = lags.at[1:].add(-jax.lax.stop_gradient(self.drift)[:, None] * lags[0])
+        moving = jnp.asarray(lags).at[1:].add(-jnp.asarray(self.drift)[:, None] * lags[0])
         metric = (jnp.eye(size) + jnp.tril(self.tilt, -1)) * jnp.exp(-self.log_lengths)[:, None]
 
         # Both the exponent and the bracket are quadratic in the lag, so two products give all.

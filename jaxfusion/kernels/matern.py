@@ -9,15 +9,14 @@ from jaxfusion._support.errors import InputError
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.kernels.base import Kernel
 
-_POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
-
 
 @pytree(tag="jaxfusion.Matern")
 class Matern(Kernel):
     """The Matérn kernel of smoothness ν (Rasmussen and Williams 2006, section 4.2.1).
 
     With s = √(2ν) |lag / lengths|, it is the variance times exp(−s) for ν = ½, (1 + s) exp(−s) for
-    ν = 3/2, and (1 + s + s²/3) exp(−s) for ν = 5/2.
+    ν = 3/2, and (1 + s + s²/3) exp(−s) for ν = 5/2. The first has a cusp at zero lag, and so no
+    derivative in the lag there.
 
     Attributes:
         log_lengths: (1 + axes,), along time and each axis.
@@ -48,12 +47,37 @@ class Matern(Kernel):
         return cls(np.log(np.asarray(lengths, float)), np.log(np.asarray(variance)), smoothness)
 
     def __call__(self, lags: jax.Array) -> jax.Array:
-        if self.smoothness not in _POLYNOMIALS:
+        if self.smoothness not in _CORRELATIONS:
             raise InputError(
                 f"the kernel Matern has no smoothness {self.smoothness}. Use 0.5, 1.5 or 2.5."
             )
         squares = jnp.square(lags.T * jnp.exp(-jnp.asarray(self.log_lengths))).sum(1)
-        apart = squares > 0  # The root has no derivative at zero.
-        s = jnp.where(apart, jnp.sqrt(2 * self.smoothness * jnp.where(apart, squares, 1)), 0)
-        polynomial = jnp.polyval(jnp.array(_POLYNOMIALS[self.smoothness]), s)
-        return polynomial * jnp.exp(self.log_variance - s)
+        return jnp.exp(self.log_variance) * _CORRELATIONS[self.smoothness](
+            2 * self.smoothness * squares
+        )
+
+
+def _root(squares: jax.Array) -> jax.Array:
+    """Return √q, with a slope of zero at q = 0, where no change of the lengths moves it."""
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+
+def _one_half(squares: jax.Array) -> jax.Array:
+    return jnp.exp(-_root(squares))
+
+
+@jax.custom_jvp
+def _three_halves(squares: jax.Array) -> jax.Array:
+    return (1 + _root(squares)) * _one_half(squares)
+
+
+@jax.custom_jvp
+def _five_halves(squares: jax.Array) -> jax.Array:
+    return (1 + _root(squares) + squares / 3) * _one_half(squares)
+
+
+# The slope of each in q = s² is a multiple of the next rougher one. Differentiating through the
+# root would lose that slope at q = 0, and with it the variance of the field's derivative.
+_three_halves.defjvps(lambda tangent, _, squares: -tangent * _one_half(squares) / 2)
+_five_halves.defjvps(lambda tangent, _, squares: -tangent * _three_halves(squares) / 6)
+_CORRELATIONS = {0.5: _one_half, 1.5: _three_halves, 2.5: _five_halves}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +12,14 @@ from jaxfusion._support.pytrees import HIGHEST
 from jaxfusion.cost import Cost, Term
 from jaxfusion.covariances import Dense, Diagonal
 from jaxfusion.data.axes import ON_TICK, fractional_index
+from jaxfusion.data.geometry import Rig
+from jaxfusion.gp.local import gram
+from jaxfusion.gp.local.points import FIELD, PROBE, SNAPSHOT, Layout, Points
+from jaxfusion.gp.local.regions import Regions
 from jaxfusion.kernels import Prior
-from jaxfusion.methods.kriging import gram
-from jaxfusion.methods.kriging.neighbours import FIELD, PROBE, SNAPSHOT, Points, Sensors
-from jaxfusion.methods.kriging.regions import region_weights
+from jaxfusion.methods.kriging.scaling import Scaling
+from jaxfusion.methods.kriging.timing import Timeline
 from jaxfusion.operators import observation
-
-if TYPE_CHECKING:
-    from jaxfusion.methods.kriging.model import KrigingModel
 
 _MOST_VALUES = 12_000
 _REACH = 2.5
@@ -57,92 +56,109 @@ class _Instrument:
         ]
 
 
-def costs(model: "KrigingModel", snapshots: jax.Array, probes: jax.Array) -> dict[str, Cost]:
-    """The cost of each variable, from the fluctuations that `KrigingModel.scaled` gives."""
-    instruments = _instruments(model, snapshots, probes)
-    names = sorted(model.setup.rig.variables)
-    return {
-        name: _cost(model, instruments, names.index(name)) for name in model.setup.rig.variables
-    }
+@dataclasses.dataclass(frozen=True, eq=False)
+class WholeRecord:
+    """Where and when a record is measured, and the snapshots' scaling."""
 
+    rig: Rig
+    timeline: Timeline
+    layout: Layout
+    scaling: Scaling
 
-def _instruments(model: "KrigingModel", *values: jax.Array) -> list[_Instrument]:
-    rig, timeline = model.setup.rig, model.timeline
-    sensors = Sensors.of(rig, model.tiling, model.snapshot_scaling, model.probe_scaling)
-
-    def instants(times: np.ndarray) -> np.ndarray:
-        index = fractional_index(timeline.output, times, ON_TICK)
-        return np.where(np.isin(index, np.arange(len(timeline.output))), index, -1).astype(int)
-
-    variable, node = np.indices(sensors.seen.shape).reshape(2, -1)
-    places, times = np.column_stack(np.unravel_index(node, rig.shape)), timeline.frames
-    times, frames = times[timeline.taken >= 0], values[0].reshape(len(values[0]), -1)
-    found = [
-        _Instrument(
-            SNAPSHOT, frames, times, instants(times), places, variable, node, sensors.seen.ravel()
-        )
-    ]
-    if rig.probed:
-        places, variable, times = sensors.wire_nodes, sensors.wire_variable, timeline.probes
-        node = model.tiling.flat(sensors.nearest_nodes)
-        on_node = (places == sensors.nearest_nodes).all(1) & sensors.seen[variable, node]
-        node, useful = np.where(on_node, node, -1), np.isin(np.arange(len(node)), sensors.useful)
-        found.append(
-            _Instrument(PROBE, values[1], times, instants(times), places, variable, node, useful)
-        )
-    return found
-
-
-def _cost(model: "KrigingModel", instruments: list[_Instrument], variable: int) -> Cost:
-    rig, output, scaling = model.setup.rig, model.timeline.output, model.snapshot_scaling
-    shape, size = (len(output), *rig.shape), len(output) * math.prod(rig.shape)
-    others, readings = zip(*(own.others(variable, output) for own in instruments), strict=True)
-    if (count := size + sum(map(len, others))) > _MOST_VALUES:
-        raise InputError(
-            f"kriging's cost is a dense matrix over {count} values here, and takes {_MOST_VALUES} "
-            "at most. Fit a smaller field, or give `fit` fewer output times."
-        )
-    instant, *nodes = np.indices(shape).reshape(len(shape), -1)
-    alike = np.full(size, variable)
-    points = Points.join(
-        [*others, Points.at(output[instant], np.column_stack(nodes), alike, FIELD, 0 * alike)]
-    )
-    weights = region_weights(model.tiling, model.regions, points.places[:, 1:])
-    lags, entries = _lags(model, points)
-    fluctuation, covariance, noise = _conditioned(
-        model.priors, weights, lags, entries, points.sensor, points.variable, jnp.hstack(readings)
-    )
-
-    # A node that never varies is held at its mean, or under a mask at zero, apart from the others.
-    mean, rms = np.nan_to_num(scaling.mean[variable]), np.asarray(scaling.rms[variable])
-    everywhere = np.tile(rms, len(output))
-    covariance = covariance * np.outer(everywhere, everywhere) + np.diag(everywhere == 0)
-    expected = mean + rms * fluctuation.reshape(len(output), -1)
-    terms = [Term(expected.reshape(shape), Dense(covariance), name="prior")]
-    for own, name in zip(instruments, ("snapshots", "probes"), strict=False):
-        times = np.flatnonzero(own.instant >= 0)
-        columns = np.flatnonzero((own.variable == variable) & (own.node >= 0))
-        if not len(times) or not len(columns):
-            continue
-        node, places = own.node[columns], own.places[columns].T
-        positions = {
-            axis.name: axis.position(at) for axis, at in zip(rig.axes, places, strict=True)
+    def costs(self, regions: Regions, snapshots: jax.Array, probes: jax.Array) -> dict[str, Cost]:
+        """Return each variable's cost, given the scaled fluctuations."""
+        instruments, names = self._instruments(snapshots, probes), sorted(self.rig.variables)
+        return {
+            name: self._cost(regions, instruments, names.index(name)) for name in self.rig.variables
         }
-        read = observation(
-            output, rig.axes, output[own.instant[times]], positions if own.sensor else None
+
+    def _instruments(self, *values: jax.Array) -> list[_Instrument]:
+        rig, timeline, layout = self.rig, self.timeline, self.layout
+
+        def instants(times: np.ndarray) -> np.ndarray:
+            index = fractional_index(timeline.output, times, ON_TICK)
+            return np.where(np.isin(index, np.arange(len(timeline.output))), index, -1).astype(int)
+
+        variable, node = np.indices(layout.seen.shape).reshape(2, -1)
+        places, times = np.column_stack(np.unravel_index(node, rig.shape)), timeline.frames
+        times, frames = times[timeline.taken >= 0], values[0].reshape(len(values[0]), -1)
+        found = [
+            _Instrument(
+                SNAPSHOT,
+                frames,
+                times,
+                instants(times),
+                places,
+                variable,
+                node,
+                layout.seen.ravel(),
+            )
+        ]
+        if rig.probed:
+            places, variable, times = layout.wire_nodes, layout.wire_variable, timeline.probes
+            node = layout.tiling.flat(layout.nearest_nodes)
+            on_node = (places == layout.nearest_nodes).all(1) & layout.seen[variable, node]
+            node, useful = np.where(on_node, node, -1), np.isin(np.arange(len(node)), layout.useful)
+            found.append(
+                _Instrument(
+                    PROBE, values[1], times, instants(times), places, variable, node, useful
+                )
+            )
+        return found
+
+    def _cost(self, regions: Regions, instruments: list[_Instrument], variable: int) -> Cost:
+        rig, output, scaling = self.rig, self.timeline.output, self.scaling
+        shape, size = (len(output), *rig.shape), len(output) * math.prod(rig.shape)
+        others, readings = zip(*(own.others(variable, output) for own in instruments), strict=True)
+        if (count := size + sum(map(len, others))) > _MOST_VALUES:
+            raise InputError(
+                f"kriging's cost is a dense matrix over {count} values here, and takes "
+                f"{_MOST_VALUES} at most. Fit a smaller field, or give `fit` fewer output times."
+            )
+        instant, *nodes = np.indices(shape).reshape(len(shape), -1)
+        alike = np.full(size, variable)
+        points = Points.join(
+            [*others, Points.at(output[instant], np.column_stack(nodes), alike, FIELD, 0 * alike)]
         )
-        target = mean[node] + rms[node] * own.values[times[:, None], columns]
-        variance = noise[own.sensor, node] * rms[node] ** 2 + (rms[node] == 0)
-        sizes = read.output_shape
-        terms.append(Term(target.reshape(sizes), Diagonal(variance.reshape(sizes[1:])), read, name))
-    return Cost(*terms)
+        weights = regions.shares(points.places[:, 1:])
+        lags, entries = gram.lag_table(points, points, len(rig.variables))
+        # Each lag along a periodic axis is taken the short way round.
+        lags[1:] = regions.tiling.nearest_image(lags[1:].T, np.zeros(len(rig.shape))).T
+        fluctuation, covariance, noise = _conditioned(
+            regions.priors,
+            weights,
+            lags,
+            entries,
+            points.sensor,
+            points.variable,
+            jnp.hstack(readings),
+        )
 
-
-def _lags(model: "KrigingModel", points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """`gram.lag_table`, with each lag along a periodic axis taken the short way round."""
-    lags, entries = gram.lag_table(points, points, len(model.setup.rig.variables))
-    lags[1:] = model.tiling.nearest_image(lags[1:].T, np.zeros(len(lags) - 1)).T
-    return lags, entries
+        # A node that never varies is independent of the others, at its mean or in a mask at zero.
+        mean, rms = np.nan_to_num(scaling.mean[variable]), np.asarray(scaling.rms[variable])
+        everywhere = np.tile(rms, len(output))
+        covariance = covariance * np.outer(everywhere, everywhere) + np.diag(everywhere == 0)
+        expected = mean + rms * fluctuation.reshape(len(output), -1)
+        terms = [Term(expected.reshape(shape), Dense(covariance), name="prior")]
+        for own, name in zip(instruments, ("snapshots", "probes"), strict=False):
+            times = np.flatnonzero(own.instant >= 0)
+            columns = np.flatnonzero((own.variable == variable) & (own.node >= 0))
+            if not len(times) or not len(columns):
+                continue
+            node, places = own.node[columns], own.places[columns].T
+            positions = {
+                axis.name: axis.position(at) for axis, at in zip(rig.axes, places, strict=True)
+            }
+            read = observation(
+                output, rig.axes, output[own.instant[times]], positions if own.sensor else None
+            )
+            target = mean[node] + rms[node] * own.values[times[:, None], columns]
+            variance = noise[own.sensor, node] * rms[node] ** 2 + (rms[node] == 0)
+            sizes = read.output_shape
+            terms.append(
+                Term(target.reshape(sizes), Diagonal(variance.reshape(sizes[1:])), read, name)
+            )
+        return Cost(*terms)
 
 
 @jax.jit

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,14 @@ import scipy.fft
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.axes import Axis
+from jaxfusion.data.geometry import Rig
+from jaxfusion.gp.local.regions import Regions
+from jaxfusion.gp.sampling import labelled_noise
 from jaxfusion.kernels import Prior
 from jaxfusion.methods.kriging.lattice import TimeLattice
 from jaxfusion.methods.kriging.spectra import square_root_filter
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.readings import node_stencil
-
-if TYPE_CHECKING:
-    from jaxfusion.methods.kriging.model import KrigingModel
 
 _MARGIN, _MOST_MARGIN = 8, 48
 """The nodes of noise on each side of a region, to which those that the flow crosses are added."""
@@ -58,29 +57,30 @@ class PriorDraw:
     lattice: TimeLattice = static()
 
     @classmethod
-    def of(cls, model: "KrigingModel") -> "PriorDraw":
-        rig, tiling, lattice = model.setup.rig, model.tiling, model.lattice
-        names, labels = sorted(rig.variables), np.reshape(model.regions, tiling.rows)
+    def of(cls, regions: Regions, rig: Rig, lattice: TimeLattice) -> "PriorDraw":
+        """Work out the filter of each region's prior."""
+        tiling, priors = regions.tiling, regions.priors
+        names, labels = sorted(rig.variables), regions.of_tile.reshape(tiling.rows)
         places = rig.nodes[np.concatenate([rig.wires[name] for name in names])]
         variable = np.repeat(np.arange(len(names)), [len(rig.wires[name]) for name in names])
-        crossed = np.abs(model.drifts).max(0) * lattice.reach * lattice.step / 2
+        crossed = np.abs(regions.drifts).max(0) * lattice.reach * lattice.step / 2
         # A narrow box blurs the ties between variables, such as continuity, that the weights use.
         least = _MARGIN * (3 if names[1:] else 1)
         margins = np.minimum(least + crossed.astype(int), _MOST_MARGIN)
         lines, domain = zip(*map(_padded, rig.axes, places.T, margins), strict=True)
         cut = tuple(axis for axis in range(labels.ndim) if np.diff(labels, axis=axis).any())
 
-        shares = np.equal.outer(np.arange(len(model.priors)), labels).astype(float)
+        shares = np.equal.outer(np.arange(len(priors)), labels).astype(float)
         for axis, (line, size) in enumerate(zip(lines, domain, strict=True)):
             ramps = np.zeros((size, tiling.rows[axis]))
             ramps[line % size] = tiling.ramps(axis, line)
             shares = np.tensordot(shares, ramps, (1, 1)) if axis in cut else shares[:, 0]
         nodes, weights = _boxes(shares, margins[list(cut)])
         sizes = dict(enumerate(domain)) | dict(zip(cut, nodes.shape[1:], strict=True))
-        filters = [_filter(prior, tuple(sizes.values()), cut, lattice) for prior in model.priors]
+        filters = [_filter(prior, tuple(sizes.values()), cut, lattice) for prior in priors]
 
         def noise(sensor: int, points: np.ndarray, variable: np.ndarray) -> jax.Array:
-            return _noise(model.priors, labels.ravel()[tiling.nearest(points)], sensor, variable)
+            return _noise(priors, regions.at(points), sensor, variable)
 
         grid = np.indices(rig.shape).reshape(len(domain), -1).T
         return cls(
@@ -98,7 +98,7 @@ class PriorDraw:
     def chunk(self, key: jax.Array, labels: jax.Array) -> jax.Array:
         """Draw (tick, variable, *domain), given the labels (tick, 2) of a chunk's noise."""
         shape, lattice = (self.filters.shape[1], *self.domain), self.lattice
-        noise = keyed_noise(key, labels, shape, self.filters.real.dtype)
+        noise = labelled_noise(key, labels, shape, self.filters.real.dtype)
         order = (1, *(2 + axis for axis in self.cut), *_whole(self.domain, self.cut, 2), 0)
         noise, dense = noise.transpose(order), range(1 + len(self.cut), len(order))
         spectrum = _transform(jnp.fft.rfft(noise), dense[:-1], jnp.fft.fft)
@@ -116,18 +116,6 @@ class PriorDraw:
         total = _transform(total.reshape(spectrum.shape), dense[:-1], jnp.fft.ifft)
         drawn = jnp.fft.irfft(total, lattice.length)[..., lattice.reach : -lattice.reach]
         return drawn.transpose(np.argsort(order))
-
-
-def keyed_noise(
-    key: jax.Array, labels: Array, shape: tuple[int, ...], dtype: np.dtype
-) -> jax.Array:
-    """White noise (time, *shape), which at each time depends only on the key and its label."""
-
-    def at(label: Array) -> jax.Array:
-        own = functools.reduce(jax.random.fold_in, label, key)
-        return jax.random.normal(own, (math.prod(shape),), jnp.float32)
-
-    return jax.vmap(at)(labels).reshape(-1, *shape).astype(dtype)
 
 
 def _transform(values: jax.Array, axes: range, along: Callable[..., jax.Array]) -> jax.Array:

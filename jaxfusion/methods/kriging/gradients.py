@@ -3,11 +3,16 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array
 
-_REMEDY = "To differentiate in the priors, minimise `model.cost(snapshots, probes)` instead."
+_REMEDY = (
+    "To differentiate in the priors, use `Kriging.objective`, or minimise "
+    "`model.cost(snapshots, probes)`."
+)
 
 
 def is_traced(tree: Any) -> bool:
@@ -21,8 +26,21 @@ def cannot_solve() -> InputError:
     )
 
 
+def guarded(priors: Any, solved_for: Array | None, value: jax.Array) -> jax.Array:
+    """Return `value`, or NaN if the weights were solved for other priors than these.
+
+    A compiled program cannot raise an error without a call to the host, and could then not be
+    exported. Outside `jit`, a model solves again before it comes to this.
+    """
+    if solved_for is not None:
+        current = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(priors)])
+        same = current.shape == solved_for.shape and jnp.allclose(current, solved_for, 1e-6, 1e-12)
+        value = jnp.where(same, value, jnp.nan)
+    return _without_gradient(priors, value)
+
+
 @jax.custom_jvp
-def solved_from(priors: Any, value: jax.Array) -> jax.Array:
+def _without_gradient(priors: Any, value: jax.Array) -> jax.Array:
     """Return `value`, and refuse to differentiate it in `priors`."""
     return value
 
@@ -34,7 +52,7 @@ def _tangent(primals: tuple[Any, jax.Array], tangents: tuple[Any, Any]) -> tuple
             "a call of a kriging model has no gradient in its priors, as its weights are solved on "
             f"the host. {_REMEDY}"
         )
-    return solved_from(*primals), tangents[1]
+    return _without_gradient(*primals), tangents[1]
 
 
-solved_from.defjvp(_tangent, symbolic_zeros=True)
+_without_gradient.defjvp(_tangent, symbolic_zeros=True)

@@ -3,21 +3,19 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfusion.data.blocks import cut, instant_bytes, same_length
 from jaxfusion.data.geometry import Clocks
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.gp.local.applying import Intervals, at_knots
+from jaxfusion.gp.local.weights import Pattern, Weights
 from jaxfusion.methods.base import on_clocks, without_clocks
 from jaxfusion.methods.contract import Arrays
-from jaxfusion.methods.kriging.applying import at_knots
 from jaxfusion.methods.kriging.model import KrigingModel
-from jaxfusion.methods.kriging.planning import Intervals, distinct_ways, ways
-from jaxfusion.methods.kriging.timing import Pattern
 from jaxfusion.methods.kriging.training_set import read_wires
-from jaxfusion.methods.kriging.weights import Weights
+from jaxfusion.methods.kriging.windows import covering_masks, mask_numbers
 from jaxfusion.operators.axiswise import Stencil
 
 _AROUND = np.array([-2, -1, 1, 2])
@@ -51,8 +49,8 @@ def held_out(
     taken = np.pad(timeline.taken, 2, constant_values=-1)[2 + frames + _AROUND[:, None]]
     probe_times = np.add.outer(lags, timeline.frames[frames])
     missing = np.vstack([taken < 0, *([~timeline.running(probe_times)] if lags else [])]).T
-    (table,) = model.solved([pattern], {pattern: distinct_ways(missing)})
-    way = ways(table, missing)
+    (table,) = model.solved([pattern], {pattern: covering_masks(missing)})
+    masks = mask_numbers(table, missing)
     probes = read_wires(measured, rig, model.probe_scaling, timeline.probes, probe_times)
 
     shape = (len(frames), *rig.shape)
@@ -67,20 +65,26 @@ def held_out(
         values = probes[:, run].reshape(probes[:, run, :1].size, probes.shape[2])
         each = np.arange(len(values))[:, None]
         reading = Stencil(each, np.ones(each.shape)) if lags else None
-        intervals = Intervals.of(table, np.arange(read.size).reshape(4, -1), reading, way[run])
-        found = _estimate(bare, table, intervals, way[run], np.stack(snapshots, 1), values)
+        intervals = Intervals.of(table, np.arange(read.size).reshape(4, -1), reading, masks[run])
+        found = _estimate(bare, table, intervals, masks[run], np.stack(snapshots, 1), values)
         for result, part in zip(results, found, strict=True):
             for name, array in result.items():
                 array[run] = part[name]
+    for name, noise in model.snapshot_noise().items():
+        np.hypot(results[1][name], np.sqrt(noise), out=results[1][name])
     return results[0], results[1]
 
 
 @jax.jit
 def _estimate(
-    model: KrigingModel, table: Weights, intervals: Intervals, way: Any, snapshots: Any, probes: Any
+    model: KrigingModel,
+    table: Weights,
+    intervals: Intervals,
+    masks: Any,
+    snapshots: Any,
+    probes: Any,
 ) -> tuple[Arrays, Arrays]:
     snapshots = snapshots.reshape(*snapshots.shape[:2], -1).astype(table.weights.dtype)
     snapshots, probes = model.snapshot_scaling.remove(snapshots), probes.astype(snapshots.dtype)
     mean = at_knots(table, model.tiling, intervals, snapshots, probes)
-    noise = jnp.stack([prior.noise[0] for prior in model.priors], 1)[:, model.prior_numbers.ravel()]
-    return model.unscaled(mean, jnp.sqrt(table.deviations[way, 0] ** 2 + noise))
+    return model.unscaled(mean, table.deviations[masks, 0])

@@ -9,9 +9,9 @@ import scipy.fft
 
 from jaxfusion._support.pytrees import Array, pytree, storable
 from jaxfusion.data.axes import ON_TICK
+from jaxfusion.gp.local import gram
 from jaxfusion.kernels import Prior
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.kriging import gram
 from jaxfusion.methods.kriging.timing import MOST_STEPS
 from jaxfusion.operators.axiswise import Stencil
 

@@ -1,107 +1,104 @@
-"""The Gaussian likelihood of a region's patches, and its gradient in the prior.
+"""The covariance of patches under a prior, and the two scores of how well it fits their samples."""
 
-JAX differentiates the kernel. The matrices have any size, so LAPACK factorises them on the host,
-where nothing need be compiled.
-"""
-
-import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
-from jaxfusion.kernels import Prior
-from jaxfusion.kernels.prior import NOISE_FLOOR
-from jaxfusion.methods.kriging import gram
-from jaxfusion.methods.kriging.hyperprior import Hyperprior
-from jaxfusion.methods.kriging.patches import Patch
+from jaxfusion._support.pytrees import HIGHEST, Array
+from jaxfusion.gp.likelihood import negative_log_likelihood, padded_size
+from jaxfusion.gp.local.gram import lag_table
+from jaxfusion.gp.local.points import Points
 
 _BLUR = 1e-3
 """White noise added to both the data's covariance and the model's. It keeps float32 sound, and
 stops the finest scales, which hardly matter to the estimate, from ruling the fit."""
+_FEWEST_LAGS = 4096
 
 
-class Loss:
-    """The negative log-likelihood of a value, on average and but for a constant.
-
-    For a patch of n points, of covariance K and sample covariance S, that is
-    (log det K + tr K⁻¹S) / 2n (Rasmussen and Williams 2006, equations 5.8 and 5.9).
-
-    Args:
-        patches: the data.
-        hyperprior: a penalty to add.
+class Geometry(NamedTuple):
+    """Where the points of some patches are, as arrays for JAX.
 
     Attributes:
-        lags: (1 + axes, count), those at which it reads the kernel.
-        values: roughly how many independent values the patches hold.
+        lags: (1 + axes, lag), all at which the prior is read, padded with zeros.
+        entries: (patch, point, point), where each covariance is among the flattened values there.
+        readings: (patch, point), where each point's noise is in the flattened `Prior.noise`.
+        observed: (patch, point), false for padding.
     """
 
-    def __init__(self, patches: Sequence[Patch], hyperprior: Hyperprior) -> None:
-        # Shifted patches overlap, so their samples are far from independent.
-        weights = np.sqrt([patch.samples for patch in patches])
-        self.values = weights @ [len(patch.points) for patch in patches]
-        self._weights, self._patches, self._hyperprior = (
-            weights / weights.sum(),
-            patches,
-            hyperprior,
-        )
-        lags, self._entries = zip(
-            *(
-                gram.lag_table(patch.points, patch.points, len(hyperprior.probed))
-                for patch in patches
-            ),
-            strict=True,
-        )
-        self.lags = np.hstack([hyperprior.lags, *lags])
-        self._edges = np.cumsum([own.shape[1] for own in (hyperprior.lags, *lags)])[:-1]
+    lags: Array
+    entries: Array
+    readings: Array
+    observed: Array
 
-    def __call__(self, prior: Prior) -> tuple[float, np.ndarray]:
-        """Return the loss and its flattened gradient. The loss is infinite for no covariance."""
-        along_flow, *tables = np.split(gram.values_at(prior, self.lags), self._edges, -1)
-        loss, slopes = self._hyperprior(along_flow)
-        in_values = [slopes]
-        noise = gram.noise_of(prior)
-        in_noise = np.zeros(noise.shape)
-        for patch, entries, table, weight in zip(
-            self._patches, self._entries, tables, self._weights, strict=True
-        ):
-            readings = patch.points.sensor, patch.points.variable
-            misfit, slope = _misfit(
-                table.take(entries, mode="wrap"), noise[readings], patch.moments
+    @classmethod
+    def of_each(
+        cls, groups: Sequence[Sequence[Points]], first: Sequence[np.ndarray], variables: int
+    ) -> list[Self]:
+        """Describe groups of patches with arrays of one shape, so that one compilation serves all.
+
+        Args:
+            groups: lists of equally many patches.
+            first: for each group, any other lags (1 + axes, count), to go before its own.
+            variables: how many the prior has.
+        """
+        tables = [[lag_table(points, points, variables) for points in group] for group in groups]
+        joined = [
+            np.hstack([x, *(lags for lags, _ in own)]) for x, own in zip(first, tables, strict=True)
+        ]
+        size = padded_size(max(lags.shape[1] for lags in joined), _FEWEST_LAGS)
+        geometries = []
+        for group, own, lags, others in zip(groups, tables, joined, first, strict=True):
+            entries, start = [], others.shape[1]
+            for table, index in own:
+                pair, lag = np.divmod(index, table.shape[1])
+                entries.append(pair * size + start + lag)
+                start += table.shape[1]
+            geometries.append(
+                cls(
+                    np.pad(lags, ((0, 0), (0, size - start))),
+                    np.array(entries, np.int32),
+                    np.array([points.sensor * variables + points.variable for points in group]),
+                    np.array([points.row >= 0 for points in group]),
+                )
             )
-            if slope is None:
-                return np.inf, np.zeros(len(gram.flattened(prior)))
-            share = weight / (2 * len(entries))
-            loss += share * misfit
-            summed = np.bincount(entries.ravel(), slope.ravel(), table.size)
-            in_values.append(share * summed.reshape(table.shape))
-            np.add.at(in_noise, readings, share * slope.diagonal())
-        direct = dataclasses.replace(
-            jax.tree.map(np.zeros_like, prior), log_noise=in_noise * (noise - NOISE_FLOOR)
-        )
-        through_kernel = gram.pulled_back(prior, self.lags, np.concatenate(in_values, -1))
-        return float(loss), through_kernel + gram.flattened(direct)
+        return geometries
+
+    def covariances(self, values: jax.Array, noise: jax.Array) -> jax.Array:
+        """Return the covariance (patch, point, point) of what the sensors read.
+
+        Args:
+            values: the prior at `lags`.
+            noise: the prior's `noise`.
+        """
+        flow = values.ravel().at[self.entries].get(mode="promise_in_bounds")
+        flow = jnp.where(self.observed[..., None] & self.observed[:, None], flow, 0)
+        return flow + jnp.eye(flow.shape[1]) * (noise.ravel()[self.readings] + _BLUR)[:, None]
 
 
-def _misfit(
-    covariance: np.ndarray, noise: np.ndarray, moments: np.ndarray
-) -> tuple[float, np.ndarray | None]:
-    """log det K + tr K⁻¹S, and its gradient K⁻¹ − K⁻¹ S K⁻¹ if K is positive definite."""
-    diagonal = np.diag_indices(len(covariance))
-    covariance[diagonal] += noise + _BLUR
-    factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), [covariance])
-    factor, failed = factorise(covariance.T, lower=True, overwrite_a=True)
-    if failed or not np.isfinite(factor.diagonal()).all():
-        return np.inf, None
-    whiten = invert(factor, lower=True)[0]
-    multiply = scipy.linalg.get_blas_funcs("trmm", [whiten])
-    whitened = np.array(moments.T, whiten.dtype)
-    whitened[diagonal] += _BLUR
-    for side in (0, 1):  # With K = L Lᵀ, this gives L⁻¹ S L⁻ᵀ.
-        whitened = multiply(1, whiten, whitened, side, lower=True, trans_a=side, overwrite_b=True)
-    value = 2 * np.log(factor.diagonal(), dtype=float).sum() + whitened.trace(dtype=float)
-    whitened[diagonal] -= 1
-    for side, sign in ((0, -1), (1, 1)):
-        whitened = multiply(sign, whiten, whitened, side, True, 1 - side, overwrite_b=True)
-    return value, whitened.T
+def likelihood_loss(covariance: Array, moments: Array, observed: Array) -> jax.Array:
+    """Return the negative log-likelihood of one value of a patch, given its mean of y yᵀ."""
+    return negative_log_likelihood(covariance, moments + _BLUR * jnp.eye(len(moments)), observed)
+
+
+def held_out_loss(covariance: Array, moments: Array, observed: Array, source: Array) -> jax.Array:
+    """Score the reconstruction of each snapshot and each probe of a patch from all the others.
+
+    With Q = K⁻¹, leaving out the points B gives them the error e = (Q_BB)⁻¹ (Q y)_B, whose
+    covariance should be (Q_BB)⁻¹ (Rasmussen and Williams 2006, section 5.4.2). With σ² its
+    diagonal, the score is the mean of (e² / σ² + log σ²) / 2. It is least for a small error with an
+    error bar to match. `source` (point,) numbers the snapshots and the probes.
+    """
+    precision = _inverse(covariance)
+    spread = _inverse(jnp.where(source[:, None] == source, precision, 0))
+    residual = jnp.matmul(spread, precision, precision=HIGHEST)
+    blurred = moments + _BLUR * jnp.eye(len(moments))
+    squared_errors = (jnp.matmul(residual, blurred, precision=HIGHEST) * residual).sum(1)
+    scores = squared_errors / spread.diagonal() + jnp.log(spread.diagonal())
+    return scores.mean(where=observed) / 2
+
+
+def _inverse(matrix: Array) -> jax.Array:
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), jnp.eye(len(matrix)))

@@ -1,26 +1,32 @@
 """The method kriging, which learns a model's priors."""
 
 import dataclasses
+from collections.abc import Callable, Iterable, Iterator
 
+import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.memory import trim_heap
-from jaxfusion.data.measurements import Measurements, probe_label
+from jaxfusion.data.axes import axis_numbers
+from jaxfusion.data.geometry import Clocks, Rig
+from jaxfusion.data.measurements import Measurements, check_is_measurements, probe_label
+from jaxfusion.gp.local.neighbourhoods import wire_count
 from jaxfusion.kernels import Kernel
 from jaxfusion.methods.base import Method
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.kriging.drift import DriftFinder
+from jaxfusion.methods.held_out import HeldOut
+from jaxfusion.methods.kriging.holding_out import held_out
 from jaxfusion.methods.kriging.lattice import TimeLattice
-from jaxfusion.methods.kriging.model import KrigingModel, timeline_of
-from jaxfusion.methods.kriging.neighbourhoods import wire_count
-from jaxfusion.methods.kriging.neighbours import Sensors
-from jaxfusion.methods.kriging.regions import divide
-from jaxfusion.methods.kriging.scaling import learn_scalings
-from jaxfusion.methods.kriging.tiles import Tiling
-from jaxfusion.methods.kriging.training import learn_priors
-from jaxfusion.methods.kriging.training_set import TrainingSet, smooth_time
+from jaxfusion.methods.kriging.model import KrigingModel
+from jaxfusion.methods.kriging.objective import KINDS, stochastic_objective
+from jaxfusion.methods.kriging.regions import Region, divide
+from jaxfusion.methods.kriging.training import learn_priors, starting_priors
+from jaxfusion.methods.kriging.training_set import TrainingSet
+
+_FEWEST_VALUES = 100
+"""A variance that is learned from so many independent values is known to about 14%."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,57 +34,108 @@ class Kriging(Method):
     """A Gaussian process over space and time, whose kernel is learned from the measurements.
 
     Attributes:
-        kernel: where learning starts. The default is a `GaussianSum`.
+        kernel: where learning starts. The default is a `GaussianSum`. Each region adds to it the
+            flow's drift, a nugget and the sensors' noise, unless it is a `Prior`, which has those.
+        learn: whether to learn the kernel's leaves, region by region. If not, every region uses
+            the kernel as it is.
     """
 
     kernel: Kernel | None = None
+    learn: bool = True
 
     name = "kriging"
     cleans = draws = takes_masks = True
 
     def fit(self, measured: Measurements, setup: Setup) -> KrigingModel:
-        if self.kernel is not None and not isinstance(self.kernel, Kernel):
-            raise InputError(
-                f"expected a jaxfusion.kernels.Kernel, got {type(self.kernel).__name__}."
-            )
-        with threadpool_limits(1, "blas"):  # Its matrices are too small to share out.
-            return self._learn(measured, setup)
-
-    def _learn(self, measured: Measurements, setup: Setup) -> KrigingModel:
-        rig, period = setup.rig, setup.clocks.period
-        timeline, tiling = timeline_of(setup, period), Tiling.of(rig)
-        scalings = learn_scalings(measured, setup)
-        sensors = Sensors.of(rig, tiling, *scalings)
-        smooth = float(smooth_time(measured, rig, scalings[1], timeline)) if rig.probed else 0.0
-        pattern = timeline.patterns(bool(rig.probed), smooth)[0]
-        training = TrainingSet.read(measured, rig, scalings, sensors, timeline, pattern)
-        _report_unread(measured, setup, sensors, len(pattern.probes))
-        find_drift = DriftFinder(training)
-        regions, masks = divide(training, scalings[0], find_drift, setup.homogeneous)
-        motions = [find_drift(mask) for mask in masks]
-        priors = learn_priors(training, masks, motions, self.kernel, smooth)
-        del training, find_drift  # The weights need the room.
-        trim_heap()
-        return KrigingModel(
+        if self.kernel is None and not self.learn:
+            raise InputError("'kriging' with learn=False needs a kernel to use. Give it one.")
+        with threadpool_limits(1, "blas"):  # The matrices are too small to share out.
+            training = TrainingSet.read(measured, setup)
+            _report_unread(measured, setup.rig, training)
+            of_tile, regions = divide(training, setup.homogeneous)
+            priors = starting_priors(self.kernel, training, regions)
+            if self.learn:
+                priors = learn_priors(priors, training, regions)
+        model = KrigingModel(
             setup,
-            *scalings,
+            *training.scalings,
             priors=tuple(priors),
-            drifts=tuple(tuple(drift.tolist()) for drift, _ in motions),
-            regions=tuple(regions.tolist()),
-            tiling=tiling,
-            period=period,
-            smooth_time=smooth,
-            lattice=TimeLattice.of(priors, setup, timeline.step, smooth),
+            drifts=tuple(tuple(region.drift.velocity.tolist()) for region in regions),
+            regions=tuple(of_tile.tolist()),
+            tiling=training.layout.tiling,
+            period=setup.clocks.period,
+            smooth_time=training.smooth_time,
+            lattice=TimeLattice.of(priors, setup, training.step, training.smooth_time),
+            fit_caveats=tuple(_caveats(training, regions, self.learn)),
+        )
+        del training  # The weights need the room.
+        trim_heap()
+        return model
+
+    def fit_held_out(
+        self, measured: Measurements, setup: Setup, indices: np.ndarray
+    ) -> tuple[KrigingModel, HeldOut]:
+        """Fit once, and condition each snapshot on its neighbours and on the probes.
+
+        The priors have seen the snapshots that are held out, but have too few parameters to
+        remember any one of them.
+        """
+        model = self.fit(measured, setup)
+        mean, std = held_out(model, measured, indices)
+        return model, HeldOut(indices, mean, std, model.snapshot_noise(), bool(setup.rig.probed))
+
+    def objective(
+        self,
+        measured: Measurements,
+        homogeneous: str | Iterable[str] = (),
+        kind: str = "likelihood",
+    ) -> Callable[[Kernel, jax.Array], jax.Array]:
+        """Build a loss with which to train one kernel for the whole field, with any optimiser.
+
+        The key draws a batch of neighbourhoods, of some 200 measured points each, so a step costs
+        the same for any record. The kernel gets the drift and the noise that `learn=False` gives
+        it. To train those too, train a `Prior`.
+
+        Args:
+            measured: the record, which may be lazy. It is not cleaned first.
+            homogeneous: the axes along which the flow's statistics do not vary.
+            kind: "likelihood" is the negative log-likelihood of a measured value. "held_out"
+                reconstructs each snapshot and each probe of a neighbourhood from the others, and
+                is the mean of (e² / σ² + log σ²) / 2, for the error e and the error bar σ.
+
+        Returns:
+            A pure function `loss(kernel, key)`, for `jax.jit` and `jax.grad`. It gives a scalar,
+            which is NaN if the kernel is not positive definite.
+        """
+        if kind not in KINDS:
+            raise InputError(f"there is no objective {kind!r}. Choose from {', '.join(KINDS)}.")
+        check_is_measurements(measured)
+        rig, axes = Rig.of(measured), axis_numbers(measured.axes, homogeneous)
+        clocks = Clocks.of_record(measured, None if rig.probed else measured.snapshot_times)
+        training = TrainingSet.read(measured, Setup(rig, clocks, axes, self.name, "{}", False))
+        _, regions = divide(training, axes)
+        starts = starting_priors(self.kernel, training, regions)
+        return stochastic_objective(training, regions, starts, kind)
+
+
+def _caveats(training: TrainingSet, regions: list[Region], learned: bool) -> Iterator[str]:
+    everywhere = np.any([region.mask for region in regions], 0)
+    values = training.independent_values(everywhere) * training.columns.shape[1]
+    if learned and values < _FEWEST_VALUES:
+        yield (
+            f"the snapshots hold only some {values:.0f} independent values, which is little to "
+            "learn a covariance from. The error bar may be too small: record longer if you can."
         )
 
 
-def _report_unread(measured: Measurements, setup: Setup, sensors: Sensors, times: int) -> None:
+def _report_unread(measured: Measurements, rig: Rig, training: TrainingSet) -> None:
     """Name the probes that no tile reads."""
-    if not setup.rig.probed:
+    if not rig.probed:
         return
-    tiling, count = sensors.tiling, wire_count(sensors, times)
-    read = [sensors.in_probes(at, tiling.box, 0, [0.0], count).row for at in tiling.corners]
-    unread = np.unique(np.delete(np.concatenate([*setup.rig.columns.values()]), np.hstack(read)))
+    layout, tiling = training.layout, training.layout.tiling
+    count = wire_count(layout, len(training.pattern.probes))
+    read = [layout.in_probes(at, tiling.box, 0, [0.0], count).row for at in tiling.corners]
+    unread = np.unique(np.delete(np.concatenate([*rig.columns.values()]), np.hstack(read)))
     if len(unread):
         more = f" and {len(unread) - 3} more" if len(unread) > 3 else ""
         warn(

@@ -12,23 +12,26 @@ import numpy as np
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.cost import Cost
 from jaxfusion.data.geometry import Window
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.gp.local import gram
+from jaxfusion.gp.local.applying import at_knots
+from jaxfusion.gp.local.neighbourhoods import choose_neighbourhoods
+from jaxfusion.gp.local.points import Layout
+from jaxfusion.gp.local.regions import Regions
+from jaxfusion.gp.local.solving import solve
+from jaxfusion.gp.local.tiles import Tiling
+from jaxfusion.gp.local.weights import Missing, Pattern, Weights
 from jaxfusion.kernels import GaussianSum, Kernel, Prior
 from jaxfusion.methods.base import Model
-from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, checked_data
-from jaxfusion.methods.kriging import gradients, gram, timing
-from jaxfusion.methods.kriging.applying import at_knots
-from jaxfusion.methods.kriging.costs import costs
+from jaxfusion.methods.contract import Arrays, Data, Needs, checked_data
+from jaxfusion.methods.kriging import gradients, timing
+from jaxfusion.methods.kriging.costs import WholeRecord
 from jaxfusion.methods.kriging.drawing import PriorDraw
 from jaxfusion.methods.kriging.lattice import TimeLattice
-from jaxfusion.methods.kriging.neighbourhoods import choose_neighbourhoods
-from jaxfusion.methods.kriging.neighbours import Sensors
-from jaxfusion.methods.kriging.planning import KrigingPlan, missing_inputs
 from jaxfusion.methods.kriging.realisation import Realisation
 from jaxfusion.methods.kriging.scaling import Scaling
-from jaxfusion.methods.kriging.solving import solve
-from jaxfusion.methods.kriging.tiles import Tiling
-from jaxfusion.methods.kriging.timing import Pattern, Timeline
-from jaxfusion.methods.kriging.weights import Missing, Weights
+from jaxfusion.methods.kriging.timing import Timeline
+from jaxfusion.methods.kriging.windows import KrigingPlan, missing_inputs
 
 
 @pytree(tag="jaxfusion.KrigingModel")
@@ -36,7 +39,8 @@ class KrigingModel(Model):
     """The posterior of the flow given the measurements near it, under a learned prior.
 
     `dataclasses.replace(model, priors=...)` is the model of other priors. It solves for its
-    weights when it is first called.
+    weights when it is first called, which it cannot do under `jit`. Call `prepare` on it first, or
+    the compiled call gives NaN.
 
     Attributes:
         snapshot_scaling: the mean and the rms (variable, node).
@@ -52,6 +56,7 @@ class KrigingModel(Model):
         filter: the weights that give an instant between knots from the probes around it. If it
             is there, the tables give only what it leaves, which is smooth enough to interpolate.
         solved_for: the flattened priors that the weights come from.
+        fit_caveats: what the fit found that may make the error bar too small.
     """
 
     snapshot_scaling: Scaling
@@ -66,6 +71,7 @@ class KrigingModel(Model):
     tables: tuple[Weights, ...] = ()
     filter: Weights | None = None
     solved_for: Array | None = None
+    fit_caveats: tuple[str, ...] = static(default=())
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -81,9 +87,30 @@ class KrigingModel(Model):
     def prior_numbers(self) -> np.ndarray:
         """(*space), which of the `priors` holds at each node."""
         nodes = np.indices(self.tiling.shape).reshape(len(self.tiling.shape), -1).T
-        return np.array(self.regions)[self.tiling.nearest(nodes)].reshape(self.tiling.shape)
+        return self._regions.at(nodes).reshape(self.tiling.shape)
 
-    def std_by_phase(self) -> dict[str, np.ndarray]:
+    @property
+    def _regions(self) -> Regions:
+        return Regions(self.tiling, np.array(self.regions), self.priors, np.array(self.drifts))
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(
+            self.setup.rig, self.tiling, self.snapshot_scaling.rms, self.probe_scaling.rms
+        )
+
+    def caveats(self) -> tuple[str, ...]:
+        return self.fit_caveats
+
+    def snapshot_noise(self) -> dict[str, np.ndarray]:
+        """Return the variance (*space) of the noise in each variable's snapshots."""
+        shares = np.stack([gram.noise_of(prior)[0] for prior in self.priors], 1)[
+            :, self.prior_numbers
+        ]
+        variances = shares * np.square(self.snapshot_scaling.rms).reshape(shares.shape)
+        return dict(zip(sorted(self.setup.rig.variables), variances, strict=True))
+
+    def std_by_phase(self, measured: Measurements | None = None) -> dict[str, np.ndarray]:
         """The standard deviation (phase, *space) of each variable through an ordinary interval.
 
         The model must be prepared. The phases are even, from one snapshot to just before the next.
@@ -143,18 +170,16 @@ class KrigingModel(Model):
         taps: tuple[float, ...] = (),
     ) -> list[Weights]:
         """Solve for the weights of each pattern, and last for a filter if there are `taps`."""
-        sensors = Sensors.of(self.setup.rig, self.tiling, self.snapshot_scaling, self.probe_scaling)
-        regions, drifts = np.array(self.regions), np.array(self.drifts)
-        priors = [self.priors[region] for region in regions]
+        regions, priors = self._regions, [self.priors[number] for number in self.regions]
         return [
             solve(tiles, missing.get(tiles.pattern, ()), priors, self.tiling)
-            for tiles in choose_neighbourhoods(sensors, regions, drifts, patterns, taps)
+            for tiles in choose_neighbourhoods(self._layout, regions, patterns, taps)
         ]
 
     @functools.cached_property
     def timeline(self) -> Timeline:
         """The record's times, in periods."""
-        return timeline_of(self.setup, self.period)
+        return Timeline.of(self.setup, self.period)
 
     def needs(self) -> Needs:
         needs = dataclasses.replace(super().needs(), snapshot_halo=2, has_std=True)
@@ -211,7 +236,9 @@ class KrigingModel(Model):
         """The mean and the standard deviation by variable, from (time, variable, node) each."""
         rig, scaling = self.setup.rig, self.snapshot_scaling
         mean, rms = (jnp.asarray(x, fluctuation.dtype) for x in (scaling.mean, scaling.rms))
-        rms = gradients.solved_from(self.priors, jnp.where(jnp.isnan(mean), jnp.nan, rms))
+        rms = gradients.guarded(
+            self.priors, self.solved_for, jnp.where(jnp.isnan(mean), jnp.nan, rms)
+        )
         estimate, std = (
             {name: x[:, k].reshape(-1, *rig.shape) for k, name in enumerate(sorted(rig.variables))}
             for x in (mean + rms * fluctuation, rms * deviation)
@@ -224,7 +251,7 @@ class KrigingModel(Model):
     @functools.cached_property
     def _prior_draw(self) -> PriorDraw:
         with jax.ensure_compile_time_eval():  # It is kept, so it must hold no tracer of another's.
-            return PriorDraw.of(self)
+            return PriorDraw.of(self._regions, self.setup.rig, self.lattice)
 
     def cost(
         self, snapshots: Mapping[str, Any], probes: Mapping[str, Any] | None = None
@@ -245,11 +272,5 @@ class KrigingModel(Model):
         """
         given = Data(snapshots, probes or {}, {})  # type: ignore[arg-type]
         data = checked_data(self.setup, super().needs(), self.setup.clocks, given)
-        return costs(self, *self.scaled(data))
-
-
-def timeline_of(setup: Setup, period: float) -> Timeline:
-    """A record's times in periods. Output is refused where the probes have stopped."""
-    if setup.rig.probed:
-        setup.clocks.check_probes_run("kriging")
-    return Timeline.of(setup.clocks, period)
+        record = WholeRecord(self.setup.rig, self.timeline, self._layout, self.snapshot_scaling)
+        return record.costs(self._regions, *self.scaled(data))

@@ -1,82 +1,85 @@
-"""Small sets of measured points whose sample covariance a region's kernel must explain."""
+"""Small sets of measured points, whose samples a region's kernel must explain."""
 
 import collections
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfusion.methods.kriging.neighbours import Points, Sensors
+from jaxfusion.gp.local.points import SNAPSHOT, Points
 from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _POINTS = 224
-"""The size of a patch of one variable."""
+"""The size of a patch of one variable. It grows as the root of the number of variables."""
 _MOST_SHIFTS = 60
-_MOST_PATCHES = 3
+_MOST_MIXED = 3
+"""Probes off a lattice each have their own geometry, so a region then takes several patches."""
 _WIRES = 5
+"""How many wires of each variable a patch reads."""
 
 
 class Patch(NamedTuple):
-    """Points, their sample covariance (point, point), and the number of samples behind it."""
+    """Points of one geometry, and all the places where the training set has that geometry.
+
+    Attributes:
+        points: padded to the one size that all patches have.
+        rows: (place, point), their rows in the training set's columns.
+    """
 
     points: Points
-    moments: np.ndarray
-    samples: int
+    rows: np.ndarray
 
+    @property
+    def sources(self) -> np.ndarray:
+        """(point,), a number that the points of one snapshot, or of one probe, share."""
+        places, in_snapshot = self.points.places, self.points.sensor[:, None] == SNAPSHOT
+        keys = np.where(in_snapshot == (np.arange(places.shape[1]) == 0), places, np.inf)
+        return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
-def wires_near(sensors: Sensors, region: np.ndarray) -> np.ndarray:
-    """The wires whose nearest node is in a region, which is a mask over the grid."""
-    return sensors.useful[
-        region.ravel()[sensors.tiling.flat(sensors.nearest_nodes[sensors.useful])]
-    ]
+    def samples(self, training: TrainingSet) -> np.ndarray:
+        """Return the values (point, sample), at every place and in every interval."""
+        return training.columns[self.rows.T].reshape(len(self.points), -1)
 
 
 def region_patches(training: TrainingSet, region: np.ndarray, drift: np.ndarray) -> list[Patch]:
-    """Patches around a region's probes, which hold mixed lags, or else of its snapshots alone."""
-    sensors, pattern = training.sensors, training.pattern
-    size = round(_POINTS * len(sensors.seen) ** 0.5)
-    shift, still = drift * pattern.length, np.zeros(len(drift))
-    dot = (1,) * len(drift)
+    """Return patches around a region's probes, and last one of its snapshots alone.
 
-    def pair(origin: np.ndarray, swaths: list[np.ndarray], count: int) -> list[Points]:
-        return [
-            sensors.in_snapshot(origin, offsets, frame, frame * pattern.length, count)
-            for frame, offsets in enumerate(swaths)
+    Only the former hold lags in both space and time that are shorter than a period. All follow the
+    drift from one snapshot to the next.
+    """
+    layout, pattern = training.layout, training.pattern
+    size, point = round(_POINTS * len(layout.seen) ** 0.5), (1,) * len(drift)
+    shift = drift * pattern.length
+    wires = min(_WIRES * len(set(layout.wire_variable)), max(1, size // (2 * len(pattern.knots))))
+
+    def patch(origin: np.ndarray, paths: list[np.ndarray], probes: list[Points]) -> Points:
+        count = (size - sum(map(len, probes))) // 2
+        snapshots = [
+            layout.in_snapshot(origin, offsets, frame, frame * pattern.length, count)
+            for frame, offsets in enumerate(paths)
         ]
+        return Points.join([*snapshots, *probes]).padded(size)
 
-    def around_probes(origins: np.ndarray) -> Iterator[Points]:
-        swaths = [sensors.swath(dot, still, end)[0] for end in (-shift, shift)]
-        wires = min(len(sensors.useful), _WIRES * len(set(sensors.wire_variable)))
-        wires = max(1, min(wires, size // (2 * len(pattern.knots))))
-        for origin in origins:
-            probes = sensors.in_probes(origin, dot, 2, pattern.knots, wires)
-            yield Points.join([*pair(origin, swaths, (size - len(probes)) // 2), probes])
-
-    def in_snapshots(origins: np.ndarray) -> Iterator[Points]:
-        swaths = [sensors.swath(dot, end, end)[0] for end in (-shift / 2, shift / 2)]
-        for origin in origins:
-            yield Points.join(pair(origin, swaths, size // 2))
-
-    def spread(origins: np.ndarray, most: int) -> np.ndarray:
-        return origins[np.random.default_rng(0).permutation(len(origins))[:most]]
-
-    probes = np.unique(sensors.nearest_nodes[wires_near(sensors, region)], axis=0)
-    mixed = _pooled(training, around_probes(spread(probes, _MOST_SHIFTS)))
-    plain = _pooled(training, in_snapshots(spread(np.argwhere(region), _MOST_SHIFTS)))
-    if mixed and mixed[0].samples >= 0.5 * len(probes[:_MOST_SHIFTS]) * training.columns.shape[1]:
-        mixed = mixed[:1]
-    return [patch for patch in (*mixed, plain[0]) if len(patch.points)]
+    paths = [layout.swath(point, 0 * shift, end)[0] for end in (-shift, shift)]
+    at_probes = _some(np.unique(layout.nearest_nodes[layout.wires_near(region)], axis=0))
+    mixed = _pooled(
+        patch(origin, paths, [layout.in_probes(origin, point, 2, pattern.knots, wires)])
+        for origin in at_probes
+    )
+    on_lattice = mixed and 2 * len(mixed[0].rows) >= len(at_probes)
+    paths = [layout.swath(point, end, end)[0] for end in (-shift / 2, shift / 2)]
+    plain = _pooled(patch(origin, paths, []) for origin in _some(np.argwhere(region)))
+    return [*mixed[: 1 if on_lattice else _MOST_MIXED], plain[0]]
 
 
-def _pooled(training: TrainingSet, candidates: Iterable[Points]) -> list[Patch]:
-    """Pool the patches that are shifts of one another, and keep the commonest."""
+def _some(origins: np.ndarray) -> np.ndarray:
+    return origins[np.random.default_rng(0).permutation(len(origins))[:_MOST_SHIFTS]]
+
+
+def _pooled(candidates: Iterable[Points]) -> list[Patch]:
+    """Pool the candidates that are shifts of one another, and put the commonest first."""
     groups = collections.defaultdict(list)
     for points in candidates:
         groups[points.geometry].append(points)
-    patches = []
-    for group in sorted(groups.values(), key=len, reverse=True)[:_MOST_PATCHES]:
-        real = group[0].row >= 0
-        samples = np.hstack([training.columns[points.row[real]] for points in group])
-        count = samples.shape[1]
-        patches.append(Patch(group[0][real], samples @ samples.T / count, count))
-    return patches
+    ranked = sorted(groups.values(), key=len, reverse=True)
+    return [Patch(group[0], np.stack([points.row for points in group])) for group in ranked]

@@ -5,7 +5,7 @@ z + mean(d − H z − ε) is a draw from the posterior given the data d.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,26 @@ import numpy as np
 
 from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.geometry import Window
+from jaxfusion.gp.sampling import labelled_noise
 from jaxfusion.methods.base import Model
 from jaxfusion.methods.contract import Arrays, Data, Needs
-from jaxfusion.methods.kriging.drawing import PriorDraw, keyed_noise
+from jaxfusion.methods.kriging.drawing import PriorDraw
 from jaxfusion.methods.kriging.lattice import Reading, words
-from jaxfusion.methods.kriging.planning import KrigingPlan
+from jaxfusion.methods.kriging.windows import KrigingPlan
 
-if TYPE_CHECKING:
-    from jaxfusion.methods.kriging.model import KrigingModel
+
+class Conditioned(Protocol):
+    """The steps of a kriging model's estimate, between which a realisation adds its draw."""
+
+    @property
+    def period(self) -> float: ...
+    def needs(self) -> Needs: ...
+    def plan(self, window: Window) -> KrigingPlan: ...
+    def scaled(self, data: Data) -> tuple[jax.Array, jax.Array]: ...
+    def posterior_mean(
+        self, snapshots: jax.Array, probes: jax.Array, plan: KrigingPlan
+    ) -> jax.Array: ...
+    def unscaled(self, fluctuation: jax.Array, deviation: jax.Array) -> tuple[Arrays, Arrays]: ...
 
 
 @pytree
@@ -48,7 +60,7 @@ class RealisationPlan:
 class Realisation(Model):
     """A model whose mean is one draw from the posterior of `model`, for a `seed` (2,) of uint32."""
 
-    model: "KrigingModel"
+    model: Conditioned
     draw: PriorDraw
     seed: Array
 
@@ -96,7 +108,7 @@ class Realisation(Model):
         (on_grid, at_wires), _ = jax.lax.scan(add_chunk, start, chunks)
 
         def noise(key: jax.Array, labels: Array, size: Array) -> jax.Array:
-            return size.astype(dtype) * keyed_noise(key, labels, size.shape, dtype)
+            return size.astype(dtype) * labelled_noise(key, labels, size.shape, dtype)
 
         snapshots -= on_grid[:count] + noise(keys[1], plan.snapshots, draw.snapshot_noise)
         if draw.wires:

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxfusion.methods.kriging.drift import DriftFinder
-from jaxfusion.methods.kriging.scaling import Scaling
-from jaxfusion.methods.kriging.tiles import Tiling
+from jaxfusion.methods.kriging.drift import Drift, DriftFinder
 from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _MOST_REGIONS = 32
@@ -17,18 +16,29 @@ _FEWEST_VALUES = 150
 """A region is no smaller than holds so many independent values, over all the snapshots."""
 
 
-def divide(
-    training: TrainingSet, scaling: Scaling, find_drift: DriftFinder, homogeneous: Sequence[int]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the region of each tile, and each region as a mask over the grid."""
-    tiling = training.sensors.tiling
-    seen = np.reshape(training.sensors.seen.any(0), tiling.shape)
+class Region(NamedTuple):
+    """A part of the grid whose flow is taken to be homogeneous.
+
+    Attributes:
+        mask: (*space), its nodes.
+        drift: how its flow moves.
+        probed: (variable,), whether probes measure each there.
+    """
+
+    mask: np.ndarray
+    drift: Drift
+    probed: np.ndarray
+
+
+def divide(training: TrainingSet, homogeneous: Sequence[int]) -> tuple[np.ndarray, list[Region]]:
+    """Return the number of each tile's region, and the regions."""
+    layout, find_drift = training.layout, DriftFinder(training)
+    tiling = layout.tiling
+    seen = np.reshape(training.layout.seen.any(0), tiling.shape)
     rows = tiling.rows
     variation = np.array(
         [
-            0
-            if axis in homogeneous or size == 1
-            else _variation(training, scaling, find_drift, axis)
+            0 if axis in homogeneous or size == 1 else _variation(training, find_drift, axis)
             for axis, size in enumerate(rows)
         ]
     )
@@ -49,23 +59,17 @@ def divide(
         masks[label, nodes[shares > 0]] = True
     masks &= seen.ravel()
     kept = np.flatnonzero(masks.any(1))  # A region with no data joins a neighbour.
-    return np.argmin(abs(labels[:, None] - kept), 1), list(masks[kept].reshape(-1, *seen.shape))
+    regions = []
+    for mask in masks[kept].reshape(-1, *seen.shape):
+        probed = np.isin(np.arange(len(layout.seen)), layout.wire_variable[layout.wires_near(mask)])
+        regions.append(Region(mask, find_drift(mask), probed))
+    return np.argmin(abs(labels[:, None] - kept), 1), regions
 
 
-def region_weights(tiling: Tiling, regions: Sequence[int], nodes: np.ndarray) -> np.ndarray:
-    """Each region's weight (region, point) at nodes (point, axis), which changes over one tile."""
-    weights = np.ones((len(nodes), 1))
-    for axis, along in enumerate(nodes.T):
-        weights = (weights[..., None] * tiling.ramps(axis, along)[:, None]).reshape(len(nodes), -1)
-    return (weights @ np.eye(max(regions) + 1)[list(regions)]).T
-
-
-def _variation(
-    training: TrainingSet, scaling: Scaling, find_drift: DriftFinder, axis: int
-) -> float:
+def _variation(training: TrainingSet, find_drift: DriftFinder, axis: int) -> float:
     """How much the scales, the rms, the mean and the drift vary along an axis."""
-    shape = training.sensors.tiling.shape
-    rms = np.where(training.sensors.seen, scaling.rms, np.nan).reshape(-1, *shape)
+    shape, scaling = training.layout.tiling.shape, training.scalings[0]
+    rms = np.where(training.layout.seen, scaling.rms, np.nan).reshape(-1, *shape)
     mean = np.reshape(scaling.mean, rms.shape) / (10 * np.nanmedian(rms))
     features = np.concatenate([np.log(training.lengths), np.log(rms) / 2, mean + 0 * rms])
     features = np.moveaxis(features, 1 + axis, 1).reshape(len(features), shape[axis], -1)

@@ -10,12 +10,12 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 
-from jaxfusion._support.pytrees import storable
 from jaxfusion.data.axes import ON_TICK, typical_step
-from jaxfusion.data.geometry import Clocks, paused
+from jaxfusion.data.geometry import paused
+from jaxfusion.gp.local.weights import Pattern
+from jaxfusion.methods.contract import Setup
 
 MOST_STEPS = 20
 """An interval has at most so many steps between knots, whatever the time ratio."""
@@ -28,30 +28,6 @@ _ALIKE = 0.025
 _ENOUGH_INSTANTS = 50_000
 _STEPS_BEYOND = (1, 3)
 _TAPS = np.array([1, 2, 3, 4, 6, 9])
-
-
-@storable("jaxfusion.Pattern")
-@dataclasses.dataclass(frozen=True)
-class Pattern:
-    """The times of an interval's outputs and inputs, counted from its start.
-
-    Attributes:
-        knots: where the flow is estimated. The last is the interval's length.
-        snapshots: the two that bound the interval, and one more on each side.
-        probes: where the probes are read.
-    """
-
-    knots: tuple[float, ...]
-    snapshots: tuple[float, ...]
-    probes: tuple[float, ...]
-
-    @property
-    def length(self) -> float:
-        return self.knots[-1]
-
-    def knot_index(self, phases: np.ndarray) -> np.ndarray:
-        """Where phases lie among the knots. The map is smooth, and the knots are even in it."""
-        return PchipInterpolator(self.knots, np.arange(len(self.knots)))(phases * self.length)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,8 +47,11 @@ class Timeline:
     output: np.ndarray
 
     @classmethod
-    def of(cls, clocks: Clocks, period: float) -> "Timeline":
-        regularised = clocks.regularised
+    def of(cls, setup: Setup, period: float) -> "Timeline":
+        """Put a record's times in periods. Output is refused where the probes have stopped."""
+        if setup.rig.probed:
+            setup.clocks.check_probes_run("kriging")
+        regularised = setup.clocks.regularised
         real, probes, output = (
             t / period for t in (regularised.snapshots, regularised.probes, regularised.output)
         )

@@ -1,156 +1,202 @@
 """Learning each region's prior, by maximising the Gaussian likelihood of its patches."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import optax
 
-from jaxfusion._support.errors import warn
 from jaxfusion._support.progress import tracked
+from jaxfusion._support.pytrees import Array
+from jaxfusion.gp.local import gram
+from jaxfusion.gp.training import train_to_convergence, value_and_gradient
 from jaxfusion.kernels import GaussianSum, Kernel, Prior
-from jaxfusion.kernels.base import evaluated
+from jaxfusion.kernels.base import check_kernel
 from jaxfusion.kernels.prior import NOISE_FLOOR
-from jaxfusion.methods.kriging import gram
-from jaxfusion.methods.kriging.hyperprior import Hyperprior
-from jaxfusion.methods.kriging.likelihood import Loss
-from jaxfusion.methods.kriging.patches import region_patches, wires_near
+from jaxfusion.methods.kriging.likelihood import Geometry, likelihood_loss
+from jaxfusion.methods.kriging.patches import region_patches
+from jaxfusion.methods.kriging.regions import Region
 from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _FIRST_STEPS, _LATER_STEPS = 150, 40
-_FEW_VALUES = 100
+"""The most steps for each variable of the first region, and for each later region."""
 _TOLERANCE = 2e-3
 """The norm of the loss's gradient at which learning stops."""
+_LOG_NUGGET = -7.0
+_STIFFNESS = 0.1
+_SMOOTHING = 0.002
+_LIKENESS = 0.05
 
 
-def learn_priors(
-    training: TrainingSet,
-    regions: list[np.ndarray],
-    motions: list[tuple[np.ndarray, float]],
-    kernel: Kernel | None,
-    smooth_time: float,
+class _Problem(NamedTuple):
+    """All that one region's loss reads."""
+
+    geometry: Geometry
+    moments: Array
+    weights: Array
+    probed: Array
+    coefficients: Array
+    start: Prior
+
+
+def starting_priors(
+    kernel: Kernel | None, training: TrainingSet, regions: list[Region]
 ) -> list[Prior]:
+    """Complete a kernel with each region's drift, a small nugget and the sensors' noise.
+
+    A `Prior` is complete already. The default kernel is a `GaussianSum` that suits the data.
+    """
+    variables, central = len(training.layout.seen), regions[_outwards(regions)[0][0]]
+    if kernel is None:
+        kernel = _default_kernel(training, central)
+    check_kernel(kernel, central.mask.ndim, variables)
+    if isinstance(kernel, Prior):
+        drift = np.broadcast_to(kernel.drift, central.mask.ndim)
+        return [_on_host(dataclasses.replace(kernel, drift=drift))] * len(regions)
+    log_noise = np.log(np.maximum([training.disagreement / 2] * 2, NOISE_FLOOR / 4))
+    still = Prior(kernel, np.full(variables, _LOG_NUGGET), log_noise, np.zeros(central.mask.ndim))
+    still = _on_host(still)
+    # A kernel that already peaks nearer the drift than at rest must not be given it twice.
+    lags = 0.1 * np.column_stack([np.append(1, share * central.drift.velocity) for share in (0, 1)])
+    at_rest, drifting = np.trace(gram.values_at(still, lags))
+    if drifting > at_rest:
+        return [still] * len(regions)
+    return [_on_host(dataclasses.replace(still, drift=own.drift.velocity)) for own in regions]
+
+
+def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Region]) -> list[Prior]:
     """Learn a prior for each region.
 
-    Each region starts from the nearest one that is done, so it needs few steps, and inherits what
-    its own data can't tell.
-
-    Args:
-        training: the data.
-        regions: a mask over the grid for each.
-        motions: for each, what `DriftFinder` found.
-        kernel: the start, or None for a `GaussianSum` that suits the data.
-        smooth_time: the time within which the probes change little, or zero if there are none.
+    Each region but the first starts from the nearest one that is done. So it needs few steps, and
+    inherits what its own data cannot tell.
     """
-    sensors, variables = training.sensors, len(training.sensors.seen)
-    values = training.independent_values(np.any(regions, 0)) * training.columns.shape[1]
-    if values < _FEW_VALUES:
-        warn(
-            f"the snapshots hold only some {values:.0f} independent values, which is little to "
-            "learn a covariance from. The error bar may be too small: record longer if you can."
-        )
-    nearby = [sensors.wire_variable[wires_near(sensors, region)] for region in regions]
-    probed = np.array([np.isin(np.arange(variables), own) for own in nearby])
-    order = list(_outwards(regions, probed.sum(1) == 0))
-    first = order[0][0]
-    if kernel is None:
-        kernel = _first_kernel(training, regions[first], *motions[first], smooth_time)
-    lags = jax.ShapeDtypeStruct((1 + regions[0].ndim, 7), jax.dtypes.canonicalize_dtype(float))
-    jax.eval_shape(lambda lags: evaluated(kernel, lags, variables), lags)
-    log_noise = np.log(np.maximum([training.disagreement / 2] * 2, NOISE_FLOOR / 4))
-    priors = {-1: Prior(kernel, np.full(variables, -7.0), log_noise, np.zeros(regions[0].ndim))}
-
-    budgets = [_FIRST_STEPS * variables, *[_LATER_STEPS] * (len(regions) - 1)]
+    order, problems = _outwards(regions), _problems(training, regions, starts)
+    budgets = [_FIRST_STEPS * len(training.layout.seen), *[_LATER_STEPS] * (len(regions) - 1)]
     progress = iter(tracked(range(sum(budgets)), sum(budgets), "learning"))
+    priors = list(starts)
     for (number, parent), budget in zip(order, budgets, strict=True):
-        drift, correlation = motions[number]
-        patches = region_patches(training, regions[number], drift)
-        loss = Loss(patches, Hyperprior(drift, probed[number], bool(correlation)))
-        # A neighbour's drift, or a kernel's own, may fit better than the one that was found.
-        starts = dataclasses.replace(priors[parent], drift=drift), priors[parent]
-        start = min(map(_on_host, starts), key=lambda prior: loss(prior)[0])
-        priors[number] = _learn(start, loss, budget, itertools.islice(progress, budget))
+        # The parent's learned drift is the finer, but the flow may have sheared since.
+        candidates = [
+            priors[parent],
+            dataclasses.replace(priors[parent], drift=starts[number].drift),
+        ]
+        problem = problems[number]._replace(start=_best_start(candidates, problems[number]))
+        steps = itertools.islice(progress, budget)
+        advance = functools.partial(next, steps, None)
+        priors[number] = train_to_convergence(
+            _loss, problem.start, problem, budget, _TOLERANCE, advance
+        )
+        list(steps)
     next(progress, None)
-    return [priors[number] for number in range(len(regions))]
+    return priors
 
 
-def _outwards(regions: list[np.ndarray], unprobed: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Each region with the nearest earlier one, from the most central that has probes, with -1."""
-    centres = np.array([np.argwhere(region).mean(0) for region in regions])
+def _loss(prior: Prior, problem: _Problem) -> jax.Array:
+    values, geometry = prior(problem.geometry.lags), problem.geometry
+    patches = geometry.covariances(values, prior.noise), problem.moments, geometry.observed
+    misfits = jax.lax.map(lambda patch: likelihood_loss(*patch), patches)
+    stiffness, smoothing, likeness = problem.coefficients
+    moved = optax.tree.sub(prior, problem.start)
+    own = values[..., :3].diagonal()
+    change = 1e-3 + jnp.maximum(0, (own[0] - own[1]).sum())
+    decay = -jnp.log(jnp.clip(own[1:] / own[0], 0.05, 0.999))
+    early = jnp.log(decay[0] / decay[1])
+    lateness = (
+        jnp.maximum(
+            0, (early * problem.probed).sum() / jnp.maximum(problem.probed.sum(), 1) - early
+        )
+        * ~problem.probed
+    )
+    return (
+        (problem.weights * misfits).sum()
+        + stiffness * optax.tree.vdot(moved, moved) / 2
+        + smoothing * jnp.log(change)
+        + likeness * jnp.square(lateness).sum()
+    )
+
+
+def _problems(training: TrainingSet, regions: list[Region], starts: list[Prior]) -> list[_Problem]:
+    """State each region's problem, with arrays of one shape."""
+    patches = [region_patches(training, own.mask, own.drift.velocity) for own in regions]
+    # All take as many patches as is usual where there are probes. A repeated one has no weight.
+    count = round(np.median([len(own) for own in patches if len(own) > 1] or [1]))
+    patches = [[*own[:-1][: count - 1], own[-1]] for own in patches]
+    patches = [[*own, *own[:1] * (count - len(own))] for own in patches]
+    along_flow = [np.outer(np.append(1, own.drift.velocity), [0, 0.25, 1]) for own in regions]
+    points = [[patch.points for patch in own] for own in patches]
+    geometries = Geometry.of_each(points, along_flow, len(training.layout.seen))
+    problems = []
+    for region, own, geometry, start in zip(regions, patches, geometries, starts, strict=True):
+        samples = (patch.samples(training) for patch in own)
+        moments = np.stack([values @ values.T / values.shape[1] for values in samples])
+        # Shifted patches overlap, so their samples are far from independent.
+        weights = np.sqrt([len(patch.rows) * training.columns.shape[1] for patch in own])
+        weights[1:] *= [patch is not own[0] for patch in own[1:]]
+        values = weights @ geometry.observed.sum(1)
+        probed = region.probed.any()
+        problems.append(
+            _Problem(
+                geometry,
+                moments,
+                weights / weights.sum(),
+                region.probed,
+                np.array(
+                    [
+                        _STIFFNESS / values,
+                        _SMOOTHING * (region.drift.correlation > 0 and not probed),
+                        _LIKENESS * probed,
+                    ]
+                ),
+                start,
+            )
+        )
+    return problems
+
+
+def _best_start(candidates: list[Prior], problem: _Problem) -> Prior:
+    """Return the most likely candidate, and refuse a kernel that cannot be learned from there."""
+    found = [
+        value_and_gradient(_loss, prior, problem._replace(start=prior)) for prior in candidates
+    ]
+    best = int(np.argmin(np.nan_to_num([float(value) for value, _ in found], nan=np.inf)))
+    prior, (value, gradient) = candidates[best], found[best]
+    if not np.isfinite(float(value)):
+        finite = np.isfinite(gram.values_at(prior, np.asarray(problem.geometry.lags))).all()
+        raise gram.invalid(prior, *([] if finite else ["gives NaN or infinite values"]))
+    if not np.isfinite(gram.flattened(gradient)).all():
+        raise gram.invalid(prior, "has a gradient of NaN, as a square root has at a lag of zero")
+    return prior
+
+
+def _outwards(regions: list[Region]) -> list[tuple[int, int]]:
+    """Pair each region with the nearest earlier one, from the most central that has probes."""
+    centres = np.array([np.argwhere(region.mask).mean(0) for region in regions])
     distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
-    done = [int(np.lexsort((distances.sum(1), unprobed))[0])]
-    yield done[0], -1
-    while waiting := [number for number in range(len(regions)) if number not in done]:
+    first = int(np.lexsort((distances.sum(1), [not own.probed.any() for own in regions]))[0])
+    parents = {first: first}
+    while waiting := [number for number in range(len(regions)) if number not in parents]:
+        done = list(parents)
         row, column = divmod(int(np.argmin(distances[np.ix_(waiting, done)])), len(done))
-        yield waiting[row], done[column]
-        done.append(waiting[row])
+        parents[waiting[row]] = done[column]
+    return list(parents.items())
 
 
-def _first_kernel(
-    training: TrainingSet,
-    region: np.ndarray,
-    drift: np.ndarray,
-    correlation: float,
-    smooth_time: float,
-) -> GaussianSum:
-    lengths = np.nanmedian(training.lengths[:, region], 1)
+def _default_kernel(training: TrainingSet, region: Region) -> GaussianSum:
+    lengths, (velocity, correlation) = (
+        np.nanmedian(training.lengths[:, region.mask], 1),
+        region.drift,
+    )
     if correlation:
         lengths[0] = np.clip(2 * (1 - correlation), 1e-3, 2) ** -0.5
-    if smooth_time and abs(drift).max() < 3:
-        lengths[0] = min(lengths[0], 5 * smooth_time)
-    return GaussianSum.initial(lengths, variables=len(training.sensors.seen))
+    if training.smooth_time and abs(velocity).max() < 3:
+        lengths[0] = min(lengths[0], 5 * training.smooth_time)
+    return GaussianSum.initial(lengths, variables=len(training.layout.seen))
 
 
 def _on_host(prior: Prior) -> Prior:
-    """With NumPy leaves in JAX's precision, so that every prior of a kind shares a compilation."""
+    """Give a prior NumPy leaves in JAX's precision, so that all of a kind share a compilation."""
     return jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(float)), prior)
-
-
-def _learn(start: Prior, loss: Loss, steps: int, progress: Iterator[int]) -> Prior:
-    """Minimise the loss with L-BFGS, near the start. Each step takes one item of `progress`."""
-    leaves, structure = jax.tree.flatten(start)
-    origin, edges = gram.flattened(start), np.cumsum([leaf.size for leaf in leaves])[:-1]
-    stiffness = 0.1 / loss.values
-    best: dict[str, np.ndarray | float] = {"loss": np.inf}
-
-    def prior_at(point: np.ndarray) -> Prior:
-        parts = zip(np.split(point, edges), leaves, strict=True)
-        return jax.tree.unflatten(
-            structure, [x.astype(leaf.dtype).reshape(leaf.shape) for x, leaf in parts]
-        )
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            value, gradient = loss(prior_at(point))
-        if not np.isfinite(value + gradient.sum()):
-            if np.isinf(best["loss"]):
-                raise gram.invalid(start, _fault(start, loss, value))
-            return float(best["loss"]) + 1, np.zeros(len(point))  # The line search turns back.
-        value += stiffness * np.square(point - origin).sum() / 2
-        gradient += stiffness * (point - origin)
-        if value < best["loss"]:
-            best.update(loss=value, point=point.copy(), gradient=gradient)
-        return value, gradient
-
-    def after_step(_: np.ndarray) -> None:
-        next(progress, None)
-        if np.linalg.norm(best["gradient"]) <= _TOLERANCE:
-            raise StopIteration
-
-    options = {"maxiter": steps, "maxcor": 30, "maxls": 10, "ftol": 0, "gtol": 0}
-    scipy.optimize.minimize(
-        objective, origin, method="L-BFGS-B", jac=True, callback=after_step, options=options
-    )
-    list(progress)
-    return prior_at(np.asarray(best["point"]))
-
-
-def _fault(prior: Prior, loss: Loss, value: float) -> str:
-    """Why a loss or its gradient is not finite."""
-    if not np.isfinite(gram.values_at(prior, loss.lags)).all():
-        return "gives NaN or infinite values"
-    if np.isfinite(value):
-        return "has a gradient of NaN, as a square root has at a lag of zero"
-    return "is not positive definite"

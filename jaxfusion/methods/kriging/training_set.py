@@ -9,10 +9,12 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.geometry import Rig
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.contract import refuse_nan
-from jaxfusion.methods.kriging.neighbours import Sensors
-from jaxfusion.methods.kriging.scaling import Scaling
-from jaxfusion.methods.kriging.timing import Pattern, Timeline
+from jaxfusion.gp.local.points import Layout
+from jaxfusion.gp.local.tiles import Tiling
+from jaxfusion.gp.local.weights import Pattern
+from jaxfusion.methods.contract import Setup, refuse_nan
+from jaxfusion.methods.kriging.scaling import Scaling, learn_scalings
+from jaxfusion.methods.kriging.timing import Timeline
 from jaxfusion.operators.readings import at_times
 
 _MOST_BYTES = 96 * 2**20
@@ -31,8 +33,8 @@ def read_wires(
     return values.reshape(*times.shape, values.shape[1])
 
 
-def smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Timeline) -> float:
-    """The time within which the probes change by about a quarter of their rms, noise aside."""
+def _smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Timeline) -> float:
+    """Return the time within which the probes change by a quarter of their rms, noise aside."""
     sampled, step = timeline.probes, timeline.step
     lags = np.unique(np.round(1.3 ** np.arange(50))).astype(int)
     lags = lags[lags <= max(1, min(len(sampled) // 2, 1 / step))]
@@ -41,7 +43,7 @@ def smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Time
         measured, rig, wires, sampled, sampled[starts + np.append(0, lags)[:, None]]
     )
     change = np.median(np.square(values[1:] - values[0]).mean(1), 1)
-    return step * lags[change - change[0] < 0.06][-1]
+    return float(step * lags[change - change[0] < 0.06][-1])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,23 +52,28 @@ class TrainingSet:
 
     Attributes:
         columns: (row, interval), for the two bounding snapshots and the probes at the knots.
+        pattern: the commonest pattern of times.
+        scalings: those of the snapshots and of the wires.
+        step: the probes' step, in periods.
+        smooth_time: the time within which the probes change little, or zero if there are none.
     """
 
     columns: np.ndarray
     pattern: Pattern
-    sensors: Sensors
+    layout: Layout
+    scalings: tuple[Scaling, Scaling]
+    step: float
+    smooth_time: float
 
     @classmethod
-    def read(
-        cls,
-        measured: Measurements,
-        rig: Rig,
-        scalings: tuple[Scaling, Scaling],
-        sensors: Sensors,
-        timeline: Timeline,
-        pattern: Pattern,
-    ) -> "TrainingSet":
-        pattern = dataclasses.replace(pattern, probes=pattern.knots if rig.probed else ())
+    def read(cls, measured: Measurements, setup: Setup) -> "TrainingSet":
+        """Scale a record, and read as many of its ordinary intervals as memory allows."""
+        rig, timeline = setup.rig, Timeline.of(setup, setup.clocks.period)
+        scalings = learn_scalings(measured, setup)
+        layout = Layout.of(rig, Tiling.of(rig), scalings[0].rms, scalings[1].rms)
+        smooth_time = _smooth_time(measured, rig, scalings[1], timeline) if rig.probed else 0.0
+        usual = timeline.patterns(bool(rig.probed), smooth_time)[0]
+        pattern = dataclasses.replace(usual, probes=usual.knots if rig.probed else ())
         every = np.arange(len(timeline.starts))
         whole = every[~np.delete(timeline.missing(pattern, every), [0, 3], 1).any(1)]
         if len(whole) < 2:
@@ -83,28 +90,28 @@ class TrainingSet:
         probes = read_wires(
             measured, rig, scalings[1], timeline.probes, timeline.probe_times(pattern, chosen)
         )
-        in_snapshots = 2 * sensors.seen.size
+        in_snapshots = 2 * layout.seen.size
         columns = np.zeros((in_snapshots + probes[:, 0].size + 1, count), np.float32)
         columns[in_snapshots:-1] = probes.transpose(0, 2, 1).reshape(-1, count)
         for column, pair in enumerate(timeline.snapshots_of(chosen)[1:3].T):
             frames = [
                 measured.snapshots[name][pair[0] : pair[1] + 1] for name in sorted(rig.variables)
             ]
-            values = np.stack(frames, 1).reshape(2, *sensors.seen.shape)
+            values = np.stack(frames, 1).reshape(2, *layout.seen.shape)
             columns[:in_snapshots, column] = scalings[0].remove(values).ravel()
-        return cls(columns, pattern, sensors)
+        return cls(columns, usual, layout, scalings, timeline.step, smooth_time)
 
     @property
     def frames(self) -> np.ndarray:
         """(2, variable, *space, interval)."""
-        seen, shape = self.sensors.seen, self.sensors.tiling.shape
+        seen, shape = self.layout.seen, self.layout.tiling.shape
         return self.columns[: 2 * seen.size].reshape(2, len(seen), *shape, -1)
 
     @property
     def probes(self) -> np.ndarray:
         """(knot, wire, interval)."""
-        values = self.columns[2 * self.sensors.seen.size : -1]
-        return values.reshape(-1, len(self.sensors.wire_nodes), self.columns.shape[1])
+        values = self.columns[2 * self.layout.seen.size : -1]
+        return values.reshape(-1, len(self.layout.wire_nodes), self.columns.shape[1])
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
@@ -113,7 +120,7 @@ class TrainingSet:
         That in time is taken from one snapshot to the next.
         """
         earlier, later = self.frames
-        seen = self.sensors.seen.reshape(earlier.shape[:-1])
+        seen = self.layout.seen.reshape(earlier.shape[:-1])
         changes = [np.where(seen, np.square(later - earlier).mean(-1), np.nan)]
         for axis in range(1, seen.ndim):
             if seen.shape[axis] == 1:
@@ -130,25 +137,19 @@ class TrainingSet:
     @property
     def disagreement(self) -> np.ndarray:
         """For each variable, the mean square difference of the two sensors where they meet."""
-        sensors = self.sensors
-        nodes = sensors.wire_nodes[sensors.useful]
-        flat = sensors.tiling.flat(nodes.round().astype(int))
-        variable = sensors.wire_variable[sensors.useful]
-        meets = (nodes == nodes.round()).all(1) & (flat >= 0) & sensors.seen[variable, flat]
-        squares = np.full(len(sensors.seen), 2e-3)  # A guess, where they never meet.
+        layout = self.layout
+        nodes = layout.wire_nodes[layout.useful]
+        flat = layout.tiling.flat(nodes.round().astype(int))
+        variable = layout.wire_variable[layout.useful]
+        meets = (nodes == nodes.round()).all(1) & (flat >= 0) & layout.seen[variable, flat]
+        squares = np.full(len(layout.seen), 2e-3)  # A guess, where they never meet.
         for number in np.unique(variable[meets]):
             own = meets & (variable == number)
-            in_snapshots = self.columns[number * sensors.seen.shape[1] + flat[own]]
-            squares[number] = np.square(in_snapshots - self.probes[0, sensors.useful[own]]).mean()
+            in_snapshots = self.columns[number * layout.seen.shape[1] + flat[own]]
+            squares[number] = np.square(in_snapshots - self.probes[0, layout.useful[own]]).mean()
         return squares
 
     def independent_values(self, region: np.ndarray) -> float:
         """Roughly how many independent values one snapshot has in a region."""
         widths = 2.5 * np.nanmedian(self.lengths[1:, region], 1)
         return max(1.0, region.sum() / np.clip(widths, 1, region.shape).prod())
-
-
-def wires_within(sensors: Sensors, region: np.ndarray) -> np.ndarray:
-    """The wires that stand on a region, which is a mask over the grid."""
-    flat = sensors.tiling.flat(np.round(sensors.wire_nodes[sensors.useful]).astype(int))
-    return sensors.useful[(flat >= 0) & region.ravel()[flat]]

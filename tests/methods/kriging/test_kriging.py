@@ -157,8 +157,8 @@ def test_equals_the_optax_minimum_of_the_cost_with_its_kernel_as_the_prior(x64, 
     """With a user's kernel, on a record so small that an interval's stencil holds all of it."""
     truth = gaussian_flow((7, 5), (3, 2), periodic=False, dtype=np.float64)
     measured = probes_at(truth, [2], 2)
-    with pytest.warns(jf.FusionWarning, match="little to learn"):
-        model = jf.fit(measured, "kriging", kernel=Exponential(np.zeros(2)))
+    model = jf.fit(measured, "kriging", kernel=Exponential(np.zeros(2)))
+    assert "little to learn" in model.caveats()[0]
     jf.save(model, tmp_path / "model.h5")
     result = jf.fuse(measured, jf.load(tmp_path / "model.h5"), clean=False)
 

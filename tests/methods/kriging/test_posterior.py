@@ -9,7 +9,7 @@ import pytest
 
 import jaxfusion as jf
 from jaxfusion.kernels import GaussianSum, Prior
-from jaxfusion.methods.kriging import held_out
+from jaxfusion.methods.kriging import Kriging, held_out
 from tests.flows import gaussian_flow
 
 SHAPE, RATIO, PROBE = (2, 7, 5), 2, 2
@@ -39,8 +39,7 @@ def measured(truth):
 @pytest.fixture(scope="module")
 def model(measured):
     """Its prior drifts, couples u with v, and has noisy sensors."""
-    with pytest.warns(jf.FusionWarning, match="little to learn"):
-        fitted = jf.fit(measured, "kriging")
+    fitted = jf.fit(measured, Kriging(GaussianSum.initial([1, 1], variables=2), learn=False))
     kernel = GaussianSum.initial([0.25, 0.6], variables=2)
     kernel = dataclasses.replace(kernel, mix=kernel.mix + 0.3)
     prior = Prior(kernel, np.log([0.01, 0.02]), np.log([[0.05, 0.1], [0.2, 0.2]]), np.array([1.0]))
@@ -111,7 +110,6 @@ def test_the_gradient_in_the_prior_equals_finite_differences(model, measured, tr
 
     random = np.random.default_rng(0)
     direction = jax.tree.map(lambda x: random.normal(size=x.shape), model.priors)
-    direction[0].kernel.drift[:] = 0  # A `GaussianSum` holds its own drift fixed.
     slope = optax.tree.vdot(jax.jit(jax.grad(error))(model.priors), direction)
     assert slope == pytest.approx((dense_error(1e-5) - dense_error(-1e-5)) / 2e-5, rel=1e-4)
 

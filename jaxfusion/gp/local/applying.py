@@ -4,15 +4,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion._support.pytrees import HIGHEST, Array
-from jaxfusion.methods.kriging.planning import Intervals
-from jaxfusion.methods.kriging.seams import Seams
-from jaxfusion.methods.kriging.tiles import Tiling
-from jaxfusion.methods.kriging.weights import Weights
+from jaxfusion._support.pytrees import HIGHEST, Array, pytree
+from jaxfusion.gp.local.seams import Seams
+from jaxfusion.gp.local.tiles import Tiling
+from jaxfusion.gp.local.weights import Weights
+from jaxfusion.operators.axiswise import Stencil
 
 _Sums = tuple[jax.Array, ...]
 _RUN = 256
 """About so many rows are transposed at a time."""
+
+
+@pytree
+class Intervals:
+    """The intervals of a window that use one table.
+
+    Attributes:
+        snapshots: (frame, interval), each one's snapshots in the window.
+        probes: reads the probes at each (time, interval).
+        missing: for each of the table's masks of missing inputs, the intervals that have it, or
+            one that is out of range.
+    """
+
+    snapshots: Array
+    probes: Stencil | None
+    missing: tuple[Array, ...]
+
+    @classmethod
+    def of(
+        cls, table: Weights, snapshots: np.ndarray, probes: Stencil | None, masks: np.ndarray
+    ) -> "Intervals":
+        """`masks` has each interval's number among the table's `missing` from 1, or else 0."""
+        found = [np.flatnonzero(masks == 1 + k) for k in range(len(table.missing))]
+        none = np.array([snapshots.shape[1]])
+        return cls(np.maximum(snapshots, 0), probes, tuple(x if len(x) else none for x in found))
 
 
 def at_knots(
@@ -84,15 +109,15 @@ def _outputs(
         assert update
         return product(stack, jnp.asarray(update.kind)[tiles], values)
 
-    for way, chosen in enumerate(intervals.missing):
-        mask = np.repeat(table.missing[way], table.sizes)
+    for number, chosen in enumerate(intervals.missing):
+        mask = np.repeat(table.missing[number], table.sizes)
         early, late = mask[:first], mask[first:]
         known = jnp.take(inputs, chosen, 2, mode="clip")
-        guess = shared(table.imputation[way], known[:, np.flatnonzero(~early)])
+        guess = shared(table.imputation[number], known[:, np.flatnonzero(~early)])
         known = known.at[:, np.flatnonzero(early)].set(guess)
         if update:
             forecast = own(update.forecast, known[:, :first])
-            correction = own(update.imputation[way], (known[:, first:] - forecast)[:, ~late])
+            correction = own(update.imputation[number], (known[:, first:] - forecast)[:, ~late])
             guess = jnp.concatenate([guess, forecast[:, late]], 1) + correction
             known = known.at[:, np.flatnonzero(mask)].set(guess)
         inputs = inputs.at[..., chosen].set(known, mode="drop")

@@ -14,11 +14,12 @@ from threadpoolctl import threadpool_limits
 from jaxfusion._support.errors import InputError
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.blocks import aligned_empty
+from jaxfusion.gp.local import gram
+from jaxfusion.gp.local.neighbourhoods import Neighbourhoods
+from jaxfusion.gp.local.stages import first_stage, second_stages
+from jaxfusion.gp.local.tiles import Tiling
+from jaxfusion.gp.local.weights import Missing, Update, Weights
 from jaxfusion.kernels import Prior
-from jaxfusion.methods.kriging.conditioning import first_stage, second_stages
-from jaxfusion.methods.kriging.neighbourhoods import Neighbourhoods
-from jaxfusion.methods.kriging.tiles import Tiling
-from jaxfusion.methods.kriging.weights import Missing, Update, Weights
 
 _LARGEST_BATCH = 16
 _COST_OF_A_BATCH = 1.5
@@ -54,7 +55,10 @@ def solve(
             _store(int(kind), (forecast, gain, variances, *corrections), found)
             yield
 
-    _in_threads(solve_first_kind, first_kinds, kinds)
+    try:
+        _in_threads(solve_first_kind, first_kinds, kinds)
+    except np.linalg.LinAlgError:
+        raise gram.invalid(priors[0]) from None
     table = Weights(
         np.stack([points.row for points in tiles.inputs]).astype(np.int32),
         tiles.first_kind,
@@ -78,11 +82,13 @@ def _store(number: int, stacks: Sequence[np.ndarray], values: Sequence[object]) 
 def _in_threads(task: Callable[[int], Iterator[None]], tasks: int, steps: int) -> None:
     """Run numbered tasks, which yield after each step. An error or Ctrl-C stops them there."""
     done: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
-    stop, x64 = threading.Event(), jax.config.read("jax_enable_x64")
+    stop = threading.Event()
+    # A thread does not inherit these settings from its parent.
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def run(number: int) -> None:
         try:
-            with jax.enable_x64(x64):  # A thread does not inherit its parent's setting.
+            with jax.enable_x64(x64), jax.default_device(device):
                 for _ in task(number):
                     done.put(None)
                     if stop.is_set():

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfusion.data.geometry import Rig
-from jaxfusion.methods.kriging.scaling import Scaling
-from jaxfusion.methods.kriging.tiles import Tiling
+from jaxfusion.gp.local.tiles import Tiling
 
 SNAPSHOT, PROBE, FIELD = range(3)
 """What a point is a value of: one of the two sensors, or the flow itself."""
@@ -71,7 +70,7 @@ class Points:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sensors:
+class Layout:
     """Where there are measurements.
 
     Attributes:
@@ -87,11 +86,11 @@ class Sensors:
     useful: np.ndarray
 
     @classmethod
-    def of(cls, rig: Rig, tiling: Tiling, snapshots: Scaling, probes: Scaling) -> "Sensors":
+    def of(cls, rig: Rig, tiling: Tiling, snapshot_rms: ArrayLike, wire_rms: ArrayLike) -> "Layout":
         live = [rig.wires[name] for name in sorted(rig.variables)]
         variable = np.repeat(np.arange(len(live)), list(map(len, live)))
-        useful = np.flatnonzero(np.asarray(probes.rms) > 0)
-        seen = np.asarray(snapshots.rms) > 0
+        useful = np.flatnonzero(np.asarray(wire_rms) > 0)
+        seen = np.asarray(snapshot_rms) > 0
         return cls(tiling, seen, rig.nodes[np.concatenate(live)], variable, useful)
 
     @property
@@ -99,6 +98,10 @@ class Sensors:
         """(wire, axis), the node of the grid that is nearest to each, which may stand outside."""
         nodes, tiling = self.wire_nodes.round().astype(int), self.tiling
         return np.where(tiling.periodic, nodes, np.clip(nodes, 0, np.subtract(tiling.shape, 1)))
+
+    def wires_near(self, region: np.ndarray) -> np.ndarray:
+        """Return the wires whose nearest node is in a region, which is a mask over the grid."""
+        return self.useful[region.ravel()[self.tiling.flat(self.nearest_nodes[self.useful])]]
 
     def in_snapshot(
         self, origin: np.ndarray, offsets: np.ndarray, frame: int, lag: float, count: int

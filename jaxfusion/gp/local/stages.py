@@ -10,12 +10,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
+from jaxfusion.gp.conditioning import precision as inverse
+from jaxfusion.gp.local import gram
+from jaxfusion.gp.local.neighbourhoods import Neighbourhoods
+from jaxfusion.gp.local.points import Points
 from jaxfusion.kernels import Prior
-from jaxfusion.methods.kriging import gram
-from jaxfusion.methods.kriging.neighbourhoods import Neighbourhoods
-from jaxfusion.methods.kriging.neighbours import Points
 
 _KINDS_AT_ONCE = 4
 
@@ -28,19 +28,19 @@ class FirstStage(NamedTuple):
         weights: (output, input).
         variance: (output,), when no input is missing.
         imputation: for each mask, the weights (missing input, other input).
-        doubts: for each mask, the covariance of the error in those estimates.
+        imputation_errors: for each mask, the covariance of the error in those estimates.
     """
 
     precision: np.ndarray
     weights: np.ndarray
     variance: np.ndarray
     imputation: list[np.ndarray]
-    doubts: list[np.ndarray]
+    imputation_errors: list[np.ndarray]
 
     def variances(self, masks: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The outputs' variances with all the inputs, and then without those of each mask."""
-        pairs = zip(masks, self.doubts, strict=True)
-        extra = [_variance(self.weights[:, mask], doubt) for mask, doubt in pairs]
+        pairs = zip(masks, self.imputation_errors, strict=True)
+        extra = [_variance(self.weights[:, mask], error) for mask, error in pairs]
         return [self.variance + more for more in (0, *extra)]
 
 
@@ -58,15 +58,15 @@ def first_stage(
 ) -> FirstStage:
     """Condition a tile on its first inputs. Each mask (input,) marks some that may be missing."""
     inputs = tiles.inputs[tile][: tiles.first]
-    precision = _inverse(prior, gram.of_readings(prior, inputs))
+    precision = inverse(gram.of_readings(prior, inputs))
     cross = _cross(prior, tiles, tile, inputs)
     weights = cross @ precision
     variance = _output_variance(prior, tiles, tile) - _rowwise(weights, cross)
     masks = [mask[: tiles.first] for mask in masks]
-    doubts = [_inverse(prior, precision[mask][:, mask]) for mask in masks]
-    pairs = zip(masks, doubts, strict=True)
-    imputation = [-doubt @ precision[mask][:, ~mask] for mask, doubt in pairs]
-    return FirstStage(precision, weights, variance, imputation, doubts)
+    imputation_errors = [inverse(precision[mask][:, mask]) for mask in masks]
+    pairs = zip(masks, imputation_errors, strict=True)
+    imputation = [-error @ precision[mask][:, ~mask] for mask, error in pairs]
+    return FirstStage(precision, weights, variance, imputation, imputation_errors)
 
 
 def second_stages(
@@ -91,20 +91,19 @@ def second_stages(
         for points, rows in zip(own, index.reshape(len(own), -1), strict=True):
             forecast, cross = forecasts[rows], crosses[rows].T
             innovation = gram.of_readings(prior, points) - forecast @ with_snapshots[rows].T
-            gain = cross @ _inverse(prior, innovation)
+            gain = cross @ inverse(innovation)
             variance = first.variance - _rowwise(gain, cross)
             stage = SecondStage(forecast, gain, [], [variance])
-            for mask, doubt in zip(masks, first.doubts, strict=True):
-                imputation, more = _without(prior, mask, doubt, first.weights, stage, innovation)
+            for mask, error in zip(masks, first.imputation_errors, strict=True):
+                imputation, more = _without(mask, error, first.weights, stage, innovation)
                 stage.imputation.append(imputation)
                 stage.variances.append(variance + more)
             yield stage
 
 
 def _without(
-    prior: Prior,
     mask: np.ndarray,
-    doubt: np.ndarray,
+    error: np.ndarray,
     weights: np.ndarray,
     stage: SecondStage,
     innovation: np.ndarray,
@@ -113,11 +112,11 @@ def _without(
     early, late = np.split(mask, [weights.shape[1]])
     reach = stage.forecast[:, early]
     # The errors of the missing snapshots' estimates and of all the probes' forecasts.
-    spread = reach @ doubt
-    joint = np.block([[doubt, spread.T], [spread, innovation + spread @ reach.T]])
-    unknown = np.append(np.ones(len(doubt), bool), late)
+    spread = reach @ error
+    joint = np.block([[error, spread.T], [spread, innovation + spread @ reach.T]])
+    unknown = np.append(np.ones(len(error), bool), late)
     cross = joint[unknown][:, ~unknown]
-    imputation = cross @ _inverse(prior, joint[~unknown][:, ~unknown])
+    imputation = cross @ inverse(joint[~unknown][:, ~unknown])
     on_missing = np.hstack([weights[:, early] - stage.gain @ reach, stage.gain[:, late]])
     return imputation, _variance(on_missing, joint[unknown][:, unknown] - imputation @ cross.T)
 
@@ -125,7 +124,7 @@ def _without(
 def _filter(prior: Prior, tiles: Neighbourhoods, tile: int) -> tuple[np.ndarray, np.ndarray]:
     """The weights of the probes' filter at one instant, and the covariances that they come from."""
     near = gram.between(prior, tiles.outputs[:: len(tiles.pattern.knots)], tiles.tapped[tile])
-    return near @ _inverse(prior, gram.of_readings(prior, tiles.tapped[tile])), near
+    return near @ inverse(gram.of_readings(prior, tiles.tapped[tile])), near
 
 
 def _output_variance(prior: Prior, tiles: Neighbourhoods, tile: int) -> np.ndarray:
@@ -155,18 +154,3 @@ def _rowwise(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _variance(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return _rowwise(weights @ covariance, weights)
-
-
-def _inverse(prior: Prior, matrix: np.ndarray) -> np.ndarray:
-    """Invert a covariance, with as little more noise as the rounding of its entries calls for."""
-    if not matrix.size:
-        return matrix
-    for jitter in (0, 3e-5, 3e-4, 3e-3):
-        noisier = matrix + np.diag(jitter * np.maximum(matrix.diagonal(), 1)) if jitter else matrix
-        factor, failed = scipy.linalg.lapack.dpotrf(noisier.T)
-        if not failed:
-            upper = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0]
-            inverse = upper + upper.T
-            inverse[np.diag_indices(len(inverse))] /= 2
-            return inverse
-    raise gram.invalid(prior)

@@ -3,11 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from jaxfusion.methods.kriging.applying import at_knots
-from jaxfusion.methods.kriging.planning import Intervals
-from jaxfusion.methods.kriging.tiles import Tiling
-from jaxfusion.methods.kriging.timing import Pattern
-from jaxfusion.methods.kriging.weights import Weights
+from jaxfusion.gp.local.applying import Intervals, at_knots
+from jaxfusion.gp.local.tiles import Tiling
+from jaxfusion.gp.local.weights import Pattern, Weights
 
 
 def joined(tiling, levels, deviations=1.0):

@@ -2,44 +2,20 @@
 
 import numpy as np
 
-from jaxfusion._support.errors import InputError
-from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion._support.pytrees import pytree
 from jaxfusion.data.axes import ON_TICK
 from jaxfusion.data.geometry import Window
-from jaxfusion.methods.kriging.timing import Pattern, Timeline
-from jaxfusion.methods.kriging.weights import Missing, Weights
+from jaxfusion.gp.local.applying import Intervals
+from jaxfusion.gp.local.weights import Missing, Pattern, Weights
+from jaxfusion.methods.kriging.timing import Timeline
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.sampling import resampling
 
-_MOST_WAYS = 24
+_MOST_MASKS = 24
+"""Each mask of missing inputs has its own matrices, so their number is bounded."""
 _COLUMNS = 8
 """So that windows share a compilation, their intervals are padded to the most that their span can
 hold, or if the clocks are uneven to a multiple of this."""
-
-
-@pytree
-class Intervals:
-    """The intervals of a window that use one table.
-
-    Attributes:
-        snapshots: (frame, interval), each one's snapshots in the window.
-        probes: reads the probes at each (time, interval).
-        missing: for each of the table's ways of missing inputs, the intervals that do, or one
-            that is out of range.
-    """
-
-    snapshots: Array
-    probes: Stencil | None
-    missing: tuple[Array, ...]
-
-    @classmethod
-    def of(
-        cls, table: Weights, snapshots: np.ndarray, probes: Stencil | None, way: np.ndarray
-    ) -> "Intervals":
-        """`way` is each interval's number among the table's `missing` from 1, or else 0."""
-        found = [np.flatnonzero(way == 1 + k) for k in range(len(table.missing))]
-        none = np.array([snapshots.shape[1]])
-        return cls(np.maximum(snapshots, 0), probes, tuple(x if len(x) else none for x in found))
 
 
 @pytree
@@ -48,7 +24,7 @@ class KrigingPlan:
 
     Attributes:
         values: reads the instants from all the tables' (knot, interval), one table after another.
-        deviations: reads them from all the tables' (way, knot).
+        deviations: reads them from all the tables' (mask, knot).
         taps: if there is a filter, the instants as its intervals.
     """
 
@@ -71,19 +47,19 @@ class KrigingPlan:
         for number, table in enumerate(tables):
             here = numbers == number
             used, column = np.unique(interval[here], return_inverse=True)
-            way = ways(table, timeline.missing(table.pattern, used))
+            masks = mask_numbers(table, timeline.missing(table.pattern, used))
             snug = len(tables) == 1 and 0 <= most - len(used) <= 2
             width = most if snug else max(1, -(-len(used) // _COLUMNS)) * _COLUMNS
             padded = np.resize(used if len(used) else interval[:1], width)
             snapshots = timeline.snapshots_of(padded) - window.snapshots.start
             probes = reading_of(sampled, timeline.probe_times(table.pattern, padded))
-            groups.append(Intervals.of(table, snapshots, probes, way))
+            groups.append(Intervals.of(table, snapshots, probes, masks))
             knots = np.arange(len(table.pattern.knots), dtype=float)
             index = table.pattern.knot_index(phase[here])
             cubic, linear = resampling(knots, index), resampling(knots, index, 2)
             values.add(here, cubic, width, column, len(knots) * width)
             deviations.add(
-                here, linear, 1, way[column] * len(knots), len(knots) * (1 + len(table.missing))
+                here, linear, 1, masks[column] * len(knots), len(knots) * (1 + len(table.missing))
             )
         taps = None
         if filter:
@@ -95,29 +71,37 @@ class KrigingPlan:
 def missing_inputs(
     timeline: Timeline, patterns: list[Pattern]
 ) -> dict[Pattern, tuple[Missing, ...]]:
-    """The ways in which the intervals that have output miss some of their pattern's inputs."""
+    """Return each pattern's masks of missing inputs, for the intervals that have output."""
     used = np.unique(timeline.place(timeline.output)[0])
     numbers = timeline.pattern_numbers(patterns)[used]
     return {
-        pattern: distinct_ways(timeline.missing(pattern, used[numbers == number]))
+        pattern: covering_masks(timeline.missing(pattern, used[numbers == number]))
         for number, pattern in enumerate(patterns)
     }
 
 
-def distinct_ways(missing: np.ndarray) -> tuple[Missing, ...]:
-    """The distinct rows of `Timeline.missing` that miss anything."""
-    distinct = tuple(tuple(row) for row in np.unique(missing, axis=0).tolist() if any(row))
-    if len(distinct) > _MOST_WAYS:
-        raise InputError(
-            "the clocks are too irregular for 'kriging': the probes pause too often. "
-            "Fuse each unbroken run of the probes as a record of its own."
-        )
-    return distinct
+def covering_masks(missing: np.ndarray) -> tuple[Missing, ...]:
+    """Return a few masks, such that each row of `Timeline.missing` lies within one of them.
+
+    They are its distinct rows, unless the probes pause in too many ways. The probes' times are then
+    taken in runs, and an interval does without the whole of each run that it misses a part of.
+    """
+    rows, run = np.unique(missing[missing.any(1)], axis=0), 1
+    while len(rows) > _MOST_MASKS and run < (times := rows.shape[1] - 4):
+        run *= 2
+        runs = np.logical_or.reduceat(rows[:, 4:], np.arange(0, times, run), 1)
+        rows = np.unique(np.hstack([rows[:, :4], runs.repeat(run, 1)[:, :times]]), axis=0)
+    return tuple(map(tuple, rows.tolist()))
 
 
-def ways(table: Weights, missing: np.ndarray) -> np.ndarray:
-    """Number the rows of `Timeline.missing` by the table's `missing` from 1, and 0 for none."""
-    return np.array([table.missing.index(tuple(x)) + 1 if any(x) else 0 for x in missing], int)
+def mask_numbers(table: Weights, missing: np.ndarray) -> np.ndarray:
+    """Give each row of `Timeline.missing` the least of a table's masks that covers it.
+
+    The masks count from 1, and 0 stands for an interval that misses nothing.
+    """
+    masks = np.array([[False] * missing.shape[1], *table.missing])
+    covers = (masks >= missing[:, None]).all(2)
+    return np.where(covers, masks.sum(1), np.inf).argmin(1)
 
 
 class _Rows:

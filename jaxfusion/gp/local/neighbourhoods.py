@@ -6,9 +6,10 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from jaxfusion.methods.kriging.neighbours import FIELD, Points, Sensors
-from jaxfusion.methods.kriging.tiles import probe_spacing
-from jaxfusion.methods.kriging.timing import Pattern
+from jaxfusion.gp.local.points import FIELD, Layout, Points
+from jaxfusion.gp.local.regions import Regions
+from jaxfusion.gp.local.tiles import probe_spacing
+from jaxfusion.gp.local.weights import Pattern
 
 _HALO = 1.5
 """A tile reads the bounding snapshots this many nodes around it, and further where thinned."""
@@ -62,55 +63,54 @@ class Neighbourhoods:
 
 
 def choose_neighbourhoods(
-    sensors: Sensors,
-    regions: np.ndarray,
-    drifts: np.ndarray,
+    layout: Layout,
+    regions: Regions,
     patterns: Sequence[Pattern],
     taps: tuple[float, ...] = (),
 ) -> list[Neighbourhoods]:
     """Choose those of each pattern, and last those of the filter if there are `taps`."""
-    tiling = sensors.tiling
-    wires = wire_count(sensors, len(taps))
-    tapped = [sensors.in_probes(at, tiling.box, 0, taps, wires) for at in tiling.corners if taps]
+    tiling = layout.tiling
+    wires = wire_count(layout, len(taps))
+    tapped = [layout.in_probes(at, tiling.box, 0, taps, wires) for at in tiling.corners if taps]
     patterns = [*patterns, *([Pattern((0.0,), (), taps)] if taps else [])]
     for share in (1, 0.7, 0.4, 0):
-        chosen = [_chosen(sensors, regions, drifts, p, tapped, share) for p in patterns]
+        chosen = [_chosen(layout, regions, p, tapped, share) for p in patterns]
         if 4 * sum(own.weight_count for own in chosen) <= _WEIGHT_BYTES:
             break
     return chosen
 
 
 def _chosen(
-    sensors: Sensors,
-    regions: np.ndarray,
-    drifts: np.ndarray,
+    layout: Layout,
+    regions: Regions,
     pattern: Pattern,
     tapped: list[Points],
     share: float,
 ) -> Neighbourhoods:
-    tiling, variables = sensors.tiling, len(sensors.seen)
+    tiling, variables = layout.tiling, len(layout.seen)
     swaths, counts = [], []
     for frame, lag in enumerate(pattern.snapshots):
         outer = frame in (0, 3)
         paths = [
-            sensors.swath(tiling.box, v * lag, v * (lag - pattern.length), outer) for v in drifts
+            layout.swath(tiling.box, v * lag, v * (lag - pattern.length), outer)
+            for v in regions.drifts
         ]
         swaths.append([offsets for offsets, _ in paths])
         fewest, most = (
             min(_MOST_NODES // (6 if outer else 1), max((far <= halo).sum() for _, far in paths))
             for halo in (_HALO / 2, _HALO)
         )
-        counts.append(min(round(fewest + share * (most - fewest)) * variables, sensors.seen.size))
-    wires = wire_count(sensors, len(pattern.probes))
+        counts.append(min(round(fewest + share * (most - fewest)) * variables, layout.seen.size))
+    wires = wire_count(layout, len(pattern.probes))
     sizes, first = (*counts, *[wires] * len(pattern.probes)), sum(counts)
 
     inputs, keys = [], []
-    for tile, (corner, region) in enumerate(zip(tiling.corners, regions, strict=True)):
+    for tile, (corner, region) in enumerate(zip(tiling.corners, regions.of_tile, strict=True)):
         parts = [
-            sensors.in_snapshot(corner, swaths[frame][region], frame, lag, counts[frame])
+            layout.in_snapshot(corner, swaths[frame][region], frame, lag, counts[frame])
             for frame, lag in enumerate(pattern.snapshots)
         ]
-        parts.append(sensors.in_probes(corner, tiling.box, len(parts), pattern.probes, wires))
+        parts.append(layout.in_probes(corner, tiling.box, len(parts), pattern.probes, wires))
         inputs.append(points := Points.join(parts))
         keys.append((region, points[:first].geometry, tapped[tile].geometry if tapped else b""))
     first_kind = _numbered(keys)
@@ -130,10 +130,10 @@ def _numbered(keys: Iterable[Hashable]) -> np.ndarray:
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
 
-def wire_count(sensors: Sensors, times: int) -> int:
+def wire_count(layout: Layout, times: int) -> int:
     """The wires in a tile and one spacing around it, as far as the budget goes."""
-    spacing = max(1.0, probe_spacing(sensors.wire_nodes))
-    around = np.prod([(width - 1) / spacing + 3 for width in sensors.tiling.box if width > 1])
-    each = len(set(sensors.wire_variable))
+    spacing = max(1.0, probe_spacing(layout.wire_nodes))
+    around = np.prod([(width - 1) / spacing + 3 for width in layout.tiling.box if width > 1])
+    each = len(set(layout.wire_variable))
     count = min(round(around) * each, max(16 * each, _MOST_PROBE_VALUES // max(1, times)))
-    return min(count, len(sensors.useful))
+    return min(count, len(layout.useful))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.methods.kriging.tiles import Tiling
+from jaxfusion.gp.local.tiles import Tiling
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

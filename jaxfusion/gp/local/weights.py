@@ -1,10 +1,38 @@
 """The weights that turn an interval's measurements into the posterior mean at its knots."""
 
-from jaxfusion._support.pytrees import Array, pytree, static
-from jaxfusion.methods.kriging.timing import Pattern
+import dataclasses
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from jaxfusion._support.pytrees import Array, pytree, static, storable
 
 Missing = tuple[bool, ...]
 """Which of a pattern's snapshots and probe times an interval does not have."""
+
+
+@storable("jaxfusion.Pattern")
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The times of an interval's outputs and inputs, counted from its start.
+
+    Attributes:
+        knots: where the flow is estimated. The last is the interval's length.
+        snapshots: the two that bound the interval, and one more on each side.
+        probes: where the probes are read.
+    """
+
+    knots: tuple[float, ...]
+    snapshots: tuple[float, ...]
+    probes: tuple[float, ...]
+
+    @property
+    def length(self) -> float:
+        return self.knots[-1]
+
+    def knot_index(self, phases: np.ndarray) -> np.ndarray:
+        """Where phases lie among the knots. The map is smooth, and the knots are even in it."""
+        return PchipInterpolator(self.knots, np.arange(len(self.knots)))(phases * self.length)
 
 
 @pytree
@@ -15,8 +43,8 @@ class Update:
         kind: (tile,).
         forecast: (kind, probe input, snapshot input).
         gain: (kind, output, probe input).
-        imputation: for each way of missing inputs, the matrices (kind, missing input, other probe
-            input) by which the probes' departure from their forecast corrects those inputs.
+        imputation: for each of the table's `missing`, the matrices (kind, missing input, other
+            probe input) by which the probes' departure from their forecast corrects those inputs.
     """
 
     kind: Array
@@ -37,7 +65,7 @@ class Weights:
             estimate the first stage's missing inputs.
         deviations: (1 + missing, knot, variable, grid node), the posterior standard deviations of
             the scaled fluctuation.
-        missing: the ways in which intervals may miss inputs.
+        missing: the masks of the inputs that intervals may lack.
         sizes: how many inputs come from each snapshot, and from each probe time.
         update: the second stage, if there is one.
         batches: (batch, k), tiles of one kind that take one product, and -1 for none. By default

@@ -3,31 +3,24 @@
 The kernel is always called on one number of lags, so that it is compiled once for all records.
 """
 
-from collections.abc import Iterator
-
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxfusion._support.errors import InputError
+from jaxfusion.gp.local.points import Points
 from jaxfusion.kernels import Prior
 from jaxfusion.kernels.base import name_of
 from jaxfusion.kernels.prior import NOISE_FLOOR
-from jaxfusion.methods.kriging.neighbours import Points
 
 _CHUNK = 4096
 
 
 def values_at(prior: Prior, lags: np.ndarray) -> np.ndarray:
     """The flow's covariance (variable, variable, count) at lags (1 + axes, count)."""
-    parts = [_values(prior, chunk) for chunk in _chunks(lags)]
+    padded = np.pad(lags, ((0, 0), (0, -lags.shape[1] % _CHUNK)))
+    padded = padded.astype(jax.dtypes.canonicalize_dtype(float))
+    parts = [_values(prior, chunk) for chunk in np.hsplit(padded, padded.shape[1] // _CHUNK)]
     return np.concatenate(parts, -1)[..., : lags.shape[1]]
-
-
-def pulled_back(prior: Prior, lags: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The gradient of Σ weights · `values_at(prior, lags)` in the `flattened` prior."""
-    pairs = zip(_chunks(lags), _chunks(weights), strict=True)
-    return np.sum([_gradient(prior, *pair) for pair in pairs], 0, float)
 
 
 def flattened(tree: object) -> np.ndarray:
@@ -113,23 +106,7 @@ def _distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return places[order[new]], (np.cumsum(new) - 1)[np.argsort(order)]
 
 
-def _chunks(values: np.ndarray) -> Iterator[np.ndarray]:
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    for start in range(0, values.shape[-1], _CHUNK):
-        part, chunk = (
-            values[..., start : start + _CHUNK],
-            np.zeros((*values.shape[:-1], _CHUNK), dtype),
-        )
-        chunk[..., : part.shape[-1]] = part
-        yield chunk
-
-
 @jax.jit
 def _values(prior: Prior, lags: jax.Array) -> jax.Array:
     with jax.default_matmul_precision("highest"):
         return prior(lags)
-
-
-@jax.jit
-def _gradient(prior: Prior, lags: jax.Array, weights: jax.Array) -> jax.Array:
-    return ravel_pytree(jax.vjp(lambda prior: _values(prior, lags), prior)[1](weights))[0]
