@@ -46,7 +46,7 @@ def line():
 def test_any_layout_is_near_the_optimum(line, rake):
     result = jf.fuse(probes_at(line, list(rake), 10), "kriging")
     assert nrmse(result, line) < 1.15 * optimal_error(rake, 72, 10, LENGTHS, DRIFT)
-    assert 0.89 < coverage(result, line, 10) < 0.97
+    assert 0.92 < coverage(result, line, 10) < 0.97
 
 
 def test_a_plane_beats_the_paper_with_no_seams():
@@ -127,7 +127,7 @@ def test_irregular_records_cost_little(line, regular_error, kind):
         1.3 if kind == "short" else 1.05
     )  # Two whole periods then have no snapshot on one side.
     assert nrmse(result, line) < allowed * regular_error
-    assert 0.89 < coverage(result, line, 10) < 0.97
+    assert 0.92 < coverage(result, line, 10) < 0.97
 
 
 def test_a_high_time_ratio_beats_the_paper_with_a_model_that_does_not_grow(tmp_path):
