@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxfusion._support.errors import InputError
 from jaxfusion._support.modules import imported
+from jaxfusion.cli.cluster import join_cluster
 
 
 def add_import(parser: argparse.ArgumentParser) -> None:
@@ -25,12 +26,14 @@ def add_import(parser: argparse.ArgumentParser) -> None:
 @contextlib.contextmanager
 def users_code(options: argparse.Namespace) -> Iterator[None]:
     """Import the modules that the flags name, and make a user's `options.method` an object."""
+    of_method, _, attribute = (getattr(options, "method", None) or "").rpartition(":")
+    if (options.imports or of_method) and "coordinator" in options:
+        join_cluster(options)  # Processes cannot meet once a module has made a JAX array.
     with contextlib.ExitStack() as stack:
         for name in options.imports:
             stack.enter_context(imported(name))
-        name, _, attribute = (getattr(options, "method", None) or "").rpartition(":")
-        if name:
-            module = stack.enter_context(imported(name))
+        if of_method:
+            module = stack.enter_context(imported(of_method))
             options.method = _method(module, attribute, dict(options.option))
         yield
 

@@ -1,5 +1,6 @@
 """Loading and saving whatever jaxfusion has a file for."""
 
+import contextlib
 from typing import Any
 
 import h5py
@@ -38,15 +39,15 @@ def load(path: PathLike, *, lazy: bool = False, like: Any = None) -> Any:
     Returns:
         What the file holds.
     """
-    with naming(path):
-        file = open_file(path)
+    with naming(path), contextlib.ExitStack() as closing:
+        file = closing.enter_context(open_file(path))
         try:
-            return _read(file, lazy, like)
+            loaded = _read(file, lazy, like)
         except (OSError, KeyError, RuntimeError) as error:
             raise InputError(f"the file is damaged ({error}). Copy it again.") from None
-        finally:
-            if not lazy:
-                file.close()
+        if lazy and not isinstance(loaded, Model):
+            closing.pop_all()
+        return loaded
 
 
 def _read(file: h5py.File, lazy: bool, like: Any) -> Any:
