@@ -11,6 +11,7 @@ import numpy as np
 from jaxfusion._support.errors import InputError, naming
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.conventions import stated_units
 from jaxfusion.data.fields import Field, Labels, Reconstruction
 from jaxfusion.data.measurements import ImputationVariance, Measurements
 from jaxfusion.data.units import factor, on_clock
@@ -232,7 +233,7 @@ def dimensions_of(group: h5py.Group, dataset: h5py.Dataset) -> list[str]:
 
 
 def _units(dataset: h5py.Dataset) -> str:
-    return text(dataset.attrs.get("units", ""))
+    return stated_units(*(text(dataset.attrs.get(key, "")) for key in ("units", "long_name")))
 
 
 def _gain(dataset: h5py.Dataset, target: str) -> float:
