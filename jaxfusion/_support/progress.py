@@ -1,8 +1,8 @@
 """Progress on standard error. It is silent unless a caller has asked for it.
 
 A thread draws it, so it moves even while the work is inside one long compiled call. A terminal
-gets one line that is drawn again and again. A log gets a plain line as each task begins, and more
-at ever longer intervals.
+gets one line that is drawn again and again. A log gets a plain line as each outermost task
+begins, and more at ever longer intervals.
 """
 
 import contextlib
@@ -30,6 +30,7 @@ class _Task:
 
     label: str
     total: int = 0
+    announced: bool = False
     done: int = 0
     began: float = dataclasses.field(default_factory=lambda: time.monotonic())
     first_step: float = 0.0
@@ -77,8 +78,9 @@ class _Display:
             self._show("")
 
     @contextlib.contextmanager
-    def doing(self, task: _Task, announced: bool) -> Iterator[None]:
-        if announced and not self._terminal and task.label not in self._announced:
+    def doing(self, task: _Task) -> Iterator[None]:
+        outermost = task.announced and not any(outer.announced for outer in self.tasks)
+        if outermost and not self._terminal and task.label not in self._announced:
             self._announced.add(task.label)
             self.write(task.label)
         self.tasks.append(task)
@@ -140,15 +142,18 @@ def showing_progress(shown: bool = True, label: str = "working") -> Iterator[Non
             stack.enter_context(display.running())
         stack.callback(_DISPLAY.reset, _DISPLAY.set(display))
         if display and label:
-            stack.enter_context(display.doing(_Task(label), announced=False))
+            stack.enter_context(display.doing(_Task(label)))
         yield
 
 
 @contextlib.contextmanager
 def stage(label: str, announced: bool = True) -> Iterator[None]:
-    """Name some work whose steps cannot be counted. A log gets a line if it is `announced`."""
+    """Name some work whose steps cannot be counted, with a verb and its object.
+
+    A log gets a line for it if it is `announced`, and is not a part of other announced work.
+    """
     display = _DISPLAY.get()
-    with display.doing(_Task(label), announced) if display else contextlib.nullcontext():
+    with display.doing(_Task(label, announced=announced)) if display else contextlib.nullcontext():
         yield
 
 
@@ -157,8 +162,9 @@ def tracked(items: Iterable[T], total: int, label: str = "") -> Iterator[T]:
     if (display := _DISPLAY.get()) is None:
         yield from items
         return
-    task = _Task(label or next((outer.label for outer in display.tasks[::-1]), "reading"), total)
-    with display.doing(task, announced=bool(label)):
+    around = display.tasks[-1].label if display.tasks else "reading the record"
+    task = _Task(label or around, total, announced=bool(label))
+    with display.doing(task):
         for item in items:
             yield item
             del item  # It may be a block, and the next is about to be made.

@@ -78,7 +78,7 @@ def whole_file(
     path = check_output(path, overwrite, writes_measurements=writes_measurements)
     try:
         _clear_abandoned(path)
-        with _scratch_file(path) as growing, stage("writing", announced=False):
+        with _scratch_file(path) as growing, stage(f"writing {path.name}", announced=False):
             yield growing
             if path.exists():  # It may have appeared during the work.
                 _check_replaceable(path, overwrite, (), writes_measurements)

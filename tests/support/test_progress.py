@@ -46,3 +46,11 @@ def test_it_is_silent_unless_asked_for(capsys):
         progress.say("hidden")
         assert list(progress.tracked("ab", 2, "hidden")) == ["a", "b"]
     assert capsys.readouterr().err == ""
+
+
+def test_a_log_does_not_list_the_parts_of_a_task(capsys):
+    with progress.showing_progress():
+        with progress.stage("fitting the model"), progress.stage("calibrating"):
+            list(progress.tracked("ab", 2, "learning"))
+        list(progress.tracked("ab", 2, "fusing the record"))
+    assert capsys.readouterr().err == "jaxfusion: fitting the model\njaxfusion: fusing the record\n"
