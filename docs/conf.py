@@ -27,7 +27,7 @@ highlight_language = "text"
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-shown_outputs = ["tutorials/*", "viewing", "kriging", "realisations"]
+shown_outputs = ["tutorials/*", "method", "structured", "viewing", "kriging", "realisations"]
 
 default_role = "code"
 autosummary_ignore_module_all = False
