@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     # It may stand after --probes FILE, which then takes it for one more file: see `run`.
     add("measurements", metavar="MEASUREMENTS", help="the file to write").required = False
     files: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
-    add("--snapshots", required=True, help="the frames, or their folder", **files)
+    add("--snapshots", help="the frames, or their folder; without them, sensors alone", **files)
     add("--probes", help="the wires' samples", **files)
     add("--positions", metavar="FILE", help="a table of each wire's name and coordinates")
     add("--signals", help="fast records with no position, such as pressures", **files)
@@ -98,11 +98,11 @@ def run(options: argparse.Namespace) -> None:
     out = Path(options.measurements)
     probes, signals = record_files(options.probes), record_files(options.signals)
     others = [*probes, *signals, *filter(None, (options.positions, options.calibration))]
-    files = list_files(options.snapshots, others)
+    files = list_files(options.snapshots, others) if options.snapshots else []
     check_output(out, options.overwrite, *files, *others, writes_measurements=True)
     with _printing_log():
         measured = read_lab_files(
-            files,
+            files or None,
             probes,
             options.positions,
             signals=signals,

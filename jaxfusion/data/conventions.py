@@ -24,6 +24,8 @@ def quantity(name: str) -> str:
 
 
 def time_attributes(units: Mapping[str, str]) -> Attributes:
+    if units.get("t") == "frame":  # CF has no such unit. A count has the units "1".
+        return described(_FRAME_NUMBER, "1")
     # To CF, a time axis counts from a date. Any other clock is an ordinary coordinate.
     dated = " since " in units.get("t", "")
     return described("time", units.get("t"), axis="T" if dated else None)

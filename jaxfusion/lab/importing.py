@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxfusion.data.blocks import selected
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike
 from jaxfusion.lab.agreement import check_agreement
-from jaxfusion.lab.clocks import on_one_clock
+from jaxfusion.lab.clocks import is_dated, on_one_clock
 from jaxfusion.lab.hints import Hints, check_choices
 from jaxfusion.lab.probes.calibration import LAWS, read_calibration
 from jaxfusion.lab.probes.channels import Wanted
@@ -32,7 +32,7 @@ from jaxfusion.lab.trigger import EDGES, paired
 
 
 def read_lab_files(
-    snapshots: PathLike | Iterable[PathLike],
+    snapshots: PathLike | Iterable[PathLike] | None = None,
     probes: PathLike | Iterable[PathLike] | None = None,
     positions: PathLike | None = None,
     *,
@@ -65,7 +65,8 @@ def read_lab_files(
     docs/lab-formats.md lists the formats.
 
     Args:
-        snapshots: files, folders or patterns.
+        snapshots: files, folders or patterns. Without them, the result holds the sensors alone,
+            which a saved model can fuse.
         probes: the file or files of the wires' samples.
         positions: a table of each wire's name, coordinates and, optionally, component.
         signals: the file or files of fast records that need no position, such as pressures.
@@ -106,6 +107,9 @@ def read_lab_files(
     if bool(probe_files) != (positions is not None):
         raise InputError("--probes and --positions go together. Give both, or neither.")
     for option, given, needed, is_there in (
+        ("--snapshot-rate", snapshot_rate, "--snapshots", snapshots is not None),
+        ("--snapshot-start", snapshot_start, "--snapshots", snapshots is not None),
+        ("--trigger", trigger, "--snapshots", snapshots is not None),
         ("--calibration", calibration, "--probes", probe_files),
         ("--calibration-law", calibration_law, "--calibration", calibration),
         ("--signal-rate", signal_rate, "--signals", signal_files),
@@ -129,7 +133,9 @@ def read_lab_files(
         needs_coordinates=bool(probe_files),
     )
     others = [*probe_files, *signal_files, *filter(None, (positions, calibration))]
-    files = list_files(snapshots, others)
+    files = [] if snapshots is None else list_files(snapshots, others)
+    if not files and not others:
+        raise InputError("there is nothing to import. Give --snapshots, --probes or --signals.")
 
     # The sensors come first, since they are the quicker to read.
     rake = None if positions is None else read_rake(Path(positions), skips)
@@ -143,6 +149,8 @@ def read_lab_files(
         if calibration is not None:
             table = read_calibration(Path(calibration), names, calibration_law)
         wired = Probes.of(sensors.wires, rake, table, fill_value)
+    if not files:
+        return _sensors_alone(sensors, wired, fill_value)
     with showing_progress(progress):
         record = read_snapshots(files, hints, snapshot_rate, scratch)
 
@@ -159,13 +167,9 @@ def read_lab_files(
     grid = _with_periods(record.first.axes, periods or {})
     stated = {name: unit for name, unit in record.first.units.items() if unit}
     stated["t"] = "s" if in_seconds or trigger is not None else "frame"
-    parts: dict[str, Any] = {}
-    if sensors.signals:
-        taken = ["t", *record.records, *(axis.name for axis in grid)]
-        with naming(sensors.signals.file):
-            found = as_signals(sensors.signals.channels, taken, fill_value)
-        parts = {"signals": found.values, "signal_times": signal_times, "signal_names": found.names}
-        stated |= found.units
+    taken = ["t", *record.records, *(axis.name for axis in grid)]
+    parts, signal_units = _signals(sensors.signals, signal_times, taken, fill_value)
+    stated |= signal_units
     if wired is None:
         return Measurements(record.records, record.times, grid, units=stated, **parts)
     samples = wired.by_component(record.first.units, next(iter(record.records.values())).dtype)
@@ -178,6 +182,43 @@ def read_lab_files(
         )
     check_agreement(measured, trigger is not None)
     return measured
+
+
+def _sensors_alone(
+    sensors: Sensors, wired: Probes | None, fill_value: float | None
+) -> Measurements:
+    """Measurements without snapshots, in the sensors' own units."""
+    leader, signals = sensors.wires or sensors.signals, sensors.signals
+    assert leader
+    origin = 0.0 if is_dated(leader.first) else np.nan_to_num(leader.first)
+    times = origin + signals.lag_behind(leader) + signals.elapsed if signals else np.empty(0)
+    # These names are taken when there are snapshots, and a signal must be named as it is then.
+    parts, units = _signals(signals, times, ["t", "x", "y", "u", "v"], fill_value)
+    units["t"] = "s"
+    if wired is None:
+        return Measurements(units=units, **parts)
+    rake, samples = wired.rake, wired.by_component(wired.units, np.dtype(np.float32))
+    stated = rake.units | {name: wired.units[name] for name in samples}
+    return Measurements(
+        probes=samples,
+        probe_times=origin + leader.elapsed,
+        positions={name: [wire.coordinates[name] for wire in rake.wires] for name in rake.units},
+        units=units | {name: unit for name, unit in stated.items() if unit},
+        probe_names=[wire.name for wire in rake.wires],
+        **parts,
+    )
+
+
+def _signals(
+    series: Series | None, times: np.ndarray, taken: Collection[str], fill_value: float | None
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return the signals as `Measurements` takes them, and their units."""
+    if series is None:
+        return {}, {}
+    with naming(series.file):
+        found = as_signals(series.channels, taken, fill_value)
+    parts = {"signals": found.values, "signal_times": times, "signal_names": found.names}
+    return parts, found.units
 
 
 def _timed(

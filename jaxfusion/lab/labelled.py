@@ -11,9 +11,10 @@ from jaxfusion.data.fields import Field, as_record
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.units import factor, on_clock
 from jaxfusion.io.hdf5 import text
+from jaxfusion.lab.names import SPACE
 
 
-def from_xarray(snapshots: Any, probes: Any = None, signals: Any = None) -> Any:
+def from_xarray(snapshots: Any = None, probes: Any = None, signals: Any = None) -> Any:
     """Make a `Field` from a Dataset or a DataArray, or `Measurements` from several of them.
 
     Dimensions are matched by name, in any order, and keep their names. Time is "t" or "time", in
@@ -24,6 +25,7 @@ def from_xarray(snapshots: Any, probes: Any = None, signals: Any = None) -> Any:
     Args:
         snapshots: variables over time and one to three space axes with coordinates. A DataTree
             with the groups "snapshots", "probes" and "signals" stands for all three arguments.
+            Without snapshots, the result holds the sensors alone, which a saved model can fuse.
         probes: variables over time and one more dimension, along which lie coordinates with the
             names of the space axes, and optionally the probes' names.
         signals: variables over time, each with at most one more dimension, of its channels.
@@ -37,28 +39,32 @@ def from_xarray(snapshots: Any, probes: Any = None, signals: Any = None) -> Any:
     (3, 2)
     """
     groups = getattr(snapshots, "children", {})
-    if "snapshots" in groups:
-        snapshots = groups["snapshots"]
-        probes, signals = (
+    if is_tree := bool({"snapshots", "probes", "signals"} & set(groups)):
+        snapshots, probes, signals = (
             groups[name] if name in groups and groups[name].data_vars else given
-            for name, given in (("probes", probes), ("signals", signals))
+            for name, given in (("snapshots", None), ("probes", probes), ("signals", signals))
         )
-    grid = _as_dataset(snapshots, "snapshots")
-    variables = _over_time(grid, "snapshots")
-    space = [name for name in next(iter(variables.values())).dims if name != "t"]
-    axes = [_axis(grid, name) for name in space]
-    values = {name: _ordered(array, space) for name, array in variables.items()}
-    units = {name: _units(array) for name, array in variables.items() if _units(array)}
-    rake = None if probes is None else _as_dataset(probes, "probes")
-    taps = None if signals is None else _as_dataset(signals, "signals")
-    sensors = [dataset for dataset in (rake, taps) if dataset is not None]
-    if len({dataset["t"].dtype.kind == "M" for dataset in (grid, *sensors)}) > 1:
+    grid, rake, taps = (
+        None if given is None else _as_dataset(given, what)
+        for what, given in (("snapshots", snapshots), ("probes", probes), ("signals", signals))
+    )
+    datasets = [dataset for dataset in (rake, taps, grid) if dataset is not None]
+    if not datasets:
+        raise InputError("there are no snapshots, probes or signals. Give at least one of them.")
+    if len({dataset["t"].dtype.kind == "M" for dataset in datasets}) > 1:
         raise InputError("one instrument's times are dates, and another's not. Convert one.")
-    origin = (*sensors, grid)[0]["t"].values[0]
-    times, clock = _times(grid["t"], origin)
+    origin = datasets[0]["t"].values[0]
+    times, clock = _times((datasets[0] if grid is None else grid)["t"], origin)
+    values, axes, units = ({}, [], {}) if grid is None else _on_grid(grid)
     units |= {"t": clock} if clock else {}
-    if not sensors and "snapshots" not in groups:
+    if rake is None and taps is None and not is_tree:
         return Field(values, times, axes, units)
+    if grid is None and rake is not None:
+        units |= {
+            name: _units(rake[name])
+            for name in (*rake.data_vars, *_located(rake))
+            if _units(rake[name])
+        }
 
     def ticks(dataset: Any) -> np.ndarray:
         own, own_clock = _times(dataset["t"], origin)
@@ -80,6 +86,21 @@ def from_xarray(snapshots: Any, probes: Any = None, signals: Any = None) -> Any:
     return Measurements(values, times, axes, units=units, **parts)
 
 
+def _on_grid(grid: Any) -> tuple[dict[str, np.ndarray], list[Axis], dict[str, str]]:
+    """The snapshots' values, axes and units."""
+    variables = _over_time(grid, "snapshots")
+    space = [name for name in next(iter(variables.values())).dims if name != "t"]
+    axes = [_axis(grid, name) for name in space]
+    values = {name: _ordered(array, space) for name, array in variables.items()}
+    return values, axes, {name: _units(a) for name, a in variables.items() if _units(a)}
+
+
+def _located(rake: Any) -> list[str]:
+    """The coordinates that place the probes, where there are no snapshots to name the axes."""
+    numeric = [n for n, a in rake.variables.items() if a.dtype.kind in "fiu" and "t" not in a.dims]
+    return [name for name in numeric if name in SPACE] or [n for n in numeric if n not in rake.dims]
+
+
 def _probes(rake: Any, axes: list[Axis], units: dict[str, str]) -> dict[str, Any]:
     """The probes, their positions and their names, as `Measurements` takes them."""
     wired = _over_time(rake, "probes")
@@ -88,10 +109,11 @@ def _probes(rake: Any, axes: list[Axis], units: dict[str, str]) -> dict[str, Any
         for name, array in wired.items()
     }
     count = next(iter(samples.values())).shape[1]
+    lengths = {axis.name: axis.units for axis in axes} or dict.fromkeys(_located(rake), "")
     positions = {
-        axis.name: rake[axis.name].values * _gain(axis.name, _units(rake[axis.name]), axis.units)
-        for axis in axes
-        if axis.name in rake.variables
+        name: rake[name].values * _gain(name, _units(rake[name]), unit)
+        for name, unit in lengths.items()
+        if name in rake.variables
     }
     return {
         "probes": samples,

@@ -136,6 +136,14 @@ def test_tecplots_mesh_stands_whatever_the_axes_names_and_units(names):
         assert [axis.units for axis in jf.read_lab_files("flow.dat").axes] == ["mm", "mm"]
 
 
+def test_a_clock_that_counts_frames_has_units_that_cf_knows():
+    counted = field(units={"t": "frame"})
+    jf.save(counted, "flow.h5")
+    with xarray.open_dataset("flow.h5") as opened:
+        assert opened["t"].units == "1"
+        assert jf.from_xarray(opened).units == jf.load("flow.h5").units == {"t": "frame"}
+
+
 def test_the_index_copies_no_data_and_moves_with_its_file(tmp_path):
     (tmp_path / "run/views").mkdir(parents=True)
     jf.save(field(), "run/flow.h5")

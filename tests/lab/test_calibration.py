@@ -115,6 +115,28 @@ def test_the_pulses_time_the_snapshots(tmp_path, record):
     assert measured.units["t"] == "s"
 
 
+def pulsed(tmp_path, levels, **options):
+    table = np.c_[np.cos(np.arange(len(levels))), 5 * np.array(list(levels), int)]
+    path = write(tmp_path / "daq.csv", "p,laser\n" + lines(table))
+    options |= {"signal_rate": 100, "snapshot_rate": None, "trigger": "laser"}
+    return (100 * read_frames(tmp_path, signals=path, **options).snapshot_times).round().tolist()
+
+
+@pytest.mark.parametrize("swap", ["01", "10"], ids=["rising", "falling"])
+@pytest.mark.parametrize("width", [1, 4, 6, 9])
+def test_a_pulse_of_any_width_is_timed_as_it_leaves_the_rest(tmp_path, width, swap):
+    levels = "0000" + ("1" * width).ljust(10, "0") * 3 + "0" * 8
+    assert pulsed(tmp_path, levels.translate(str.maketrans("01", swap))) == [4, 14, 24]
+
+
+def test_a_square_wave_needs_its_edge(tmp_path):
+    levels = "11" + "0000011111" * 3 + "000"
+    with pytest.warns(jf.FusionWarning, match="--trigger-edge"):
+        assert pulsed(tmp_path, levels) == [7, 17, 27]
+    assert pulsed(tmp_path, levels, trigger_edge="rising") == [7, 17, 27]
+    assert pulsed(tmp_path, levels[:-3], trigger_edge="falling") == [2, 12, 22]
+
+
 def test_a_double_pulse_is_one_frame_halfway(tmp_path):
     laser = np.isin(np.arange(300), [10, 14, 110, 114, 210, 214])
     path = write(tmp_path / "daq.csv", lines(np.c_[np.cos(np.arange(300)), laser]))
@@ -182,6 +204,28 @@ def test_the_advice_on_timing_suits_a_trigger(measured):
     late = dataclasses.replace(measured, probes={"u": np.roll(measured.probes["u"], 5, 0)})
     with pytest.warns(jf.FusionWarning, match="stream, check --trigger and --first-pulse"):
         check_agreement(late, triggered=True)
+
+
+@pytest.mark.parametrize("shift", [0, 0.4], ids=["on nodes", "between nodes"])
+def test_spurious_vectors_neither_raise_an_alarm_nor_hide_a_fault(shift):
+    def flow(t, x, y):
+        return 1 + 0.05 * np.sin(7 * t + x / 4) * np.cos(1.3 * abs(t) ** 1.2 + y / 5)
+
+    line, ticks, random = np.arange(12.0), np.arange(1500) / 20, np.random.default_rng(1)
+    piv = flow(ticks[::5, None, None], line[:, None], line)
+    piv = np.where(random.random(piv.shape) < 0.02, random.uniform(-3, 3, piv.shape), piv)
+    at = {"x": np.array([3 + shift, 11]), "y": np.array([5, 7 + shift])}
+    wires = flow(ticks[:, None], **at)
+
+    def check(wires):
+        axes = {"x": line, "y": line}
+        check_agreement(jf.Measurements({"u": piv}, ticks[::5], axes, {"u": wires}, ticks, at))
+
+    check(wires)
+    with pytest.warns(jf.FusionWarning, match="its rms is"):
+        check(2 * wires - 1)
+    with pytest.warns(jf.FusionWarning, match="lag behind the snapshots by 0.2 s"):
+        check(flow(ticks[:, None] - 0.2, **at))
 
 
 def test_noise_is_no_disagreement(measured, recwarn):

@@ -38,9 +38,10 @@ def instrument_sheet(text: str) -> Sheet | None:
             return _openfoam(text.split("\n"))
         delimiter = delimiter_of(line)
         cells = split(line, delimiter)
-        if cells[:1] == ["Record Length"] and filled(cells) >= 5:
+        cells = [cell.lower() for cell in cells]
+        if cells[:1] == ["record length"] and filled(cells) >= 5:
             return _tektronix(text.split("\n"), top, delimiter)
-        if filled(cells) > 2 and cells[: filled(cells)][-2:] == ["Start", "Increment"]:
+        if filled(cells) > 2 and {"start", "increment"} <= set(cells):
             return _rigol(text.split("\n"), top, delimiter)
     return None
 
@@ -60,18 +61,23 @@ def _tektronix(lines: list[str], top: int, delimiter: str | None) -> Sheet:
 def _rigol(lines: list[str], top: int, delimiter: str | None) -> Sheet:
     """Under the headings stand the channels' units, and then the first time and the step."""
     names = split(lines[top], delimiter)
-    count = filled(names) - 2
+    settings = [[name.lower() for name in names].index(key) for key in ("start", "increment")]
     second = next((at for at in range(top + 1, len(lines)) if not is_blank(lines[at])), top)
     below = split(lines[second], delimiter) + [""] * len(names)
-    start, step = (as_number(cell) for cell in below[count : count + 2])
+    start, step = (as_number(below[place]) for place in settings)
     if start is None or step is None or not (math.isfinite(start) and step > 0):
         raise InputError(
             f"line {second + 1}: no numbers stand under Start and Increment. Export it again."
         )
     headings = [
-        "time" if name == "X" else with_units(name, units)
-        for name, units in zip(names[:count], below, strict=False)
+        ""
+        if place in settings
+        else "time"
+        if name.upper() == "X"
+        else with_units(name, below[place])
+        for place, name in enumerate(names)
     ]
+    headings = headings[: filled(headings)]
     return Sheet(_below(lines, second + 1, delimiter, headings), ticks=(start, step))
 
 

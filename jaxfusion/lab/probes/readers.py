@@ -18,7 +18,7 @@ from jaxfusion.lab.probes.instruments import Sheet, instrument_sheet
 from jaxfusion.lab.probes.labview import read_lvm, read_tdms
 from jaxfusion.lab.probes.timing import is_clock, with_own_times
 from jaxfusion.lab.roles import is_needless, listed
-from jaxfusion.lab.text.cells import as_number, as_seconds, filled, is_stamp
+from jaxfusion.lab.text.cells import as_number, as_seconds, is_stamp
 from jaxfusion.lab.text.dialects import find_tables
 from jaxfusion.lab.text.sheets import parse_table
 from jaxfusion.lab.text.tables import Table
@@ -71,7 +71,7 @@ def _from_text(text: str, wanted: Wanted) -> list[Recording]:
     if table.headings:
         recordings = _from_table(table, sheet.components, wanted)
     else:
-        columns = table.numbers(range(filled(table.first_row)))
+        columns = table.numbers(range(table.filled_width()))
         recordings = [_from_bare_columns(list(columns.values()), "", wanted)]
     if sheet.ticks and recordings[0].channels:
         (start, step), counted = sheet.ticks, recordings[0]
@@ -79,6 +79,11 @@ def _from_text(text: str, wanted: Wanted) -> list[Recording]:
             np.arange(len(counted.channels[0].samples)) if counted.times is None else counted.times
         )
         recordings = [dataclasses.replace(counted, times=start + step * ticks)]
+    if recordings[0].times is None and (empty := table.empty_row()):
+        warn(
+            f"line {empty} is empty, and is passed over. If it stands for a lost sample, write NaN "
+            "there, or all later samples come too early."
+        )
     place = f"line {table.heading_line}: "
     return [dataclasses.replace(one, heading_place=place, at=table.at) for one in recordings]
 
@@ -141,7 +146,8 @@ def _from_bare_columns(columns: Sequence[np.ndarray], units: str, wanted: Wanted
 
     if not clock and spare > 0 and rises(kept[0]):
         is_counter = spare > 1 and (np.diff(columns[kept[0]]) == 1).all() and rises(kept[1])
-        clock, kept = [kept[is_counter]], kept[is_counter + 1 :]
+        kept = kept[1:] if is_counter else kept
+        clock = [kept.pop(0)]
     elif not clock and kept and len(columns[0]) > 8 and (np.diff(columns[kept[0]]) > 0).all():
         raise InputError(
             f"{numbers[kept[0]]} only rises, as time does, but then {len(wanted.wires)} positions "

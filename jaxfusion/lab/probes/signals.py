@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.lab.names import split_units
+from jaxfusion.lab.names import is_units, split_units
 from jaxfusion.lab.probes.channels import Channel
 from jaxfusion.lab.screening import mark_fills
 
@@ -37,18 +37,32 @@ def as_signals(
     if not channels:
         raise InputError("no channel is left for a signal. Leave out --signals.")
     groups: dict[tuple[str | None, str], list[Channel]] = {}
+    stems = collections.Counter(split_units(channel.heading)[0] for channel in channels)
     for channel in channels:
+        stem, units = split_units(channel.heading)
+        alike = sum(other.heading == channel.heading for other in channels)
+        # In "tap (top)" beside "tap (low)", the brackets are a part of the name.
+        if (
+            stems[stem] > alike
+            and units
+            and units == channel.units
+            and not (_quantity(units) or is_units(units))
+        ):
+            channel = dataclasses.replace(channel, units="", heading="", label=channel.heading)
         groups.setdefault((channel.component, channel.units), []).append(channel)
     signals = Signals({}, {}, {})
     for (stated, units), members in groups.items():
-        named = (name for name, sign in _QUANTITIES.items() if re.fullmatch(sign, units.lower()))
-        stem = stated or next(named, "signal")
+        stem = stated or _quantity(units) or "signal"
         choices = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
         name = next(name for name in choices if name not in (*taken, *signals.values))
         signals.values[name] = np.stack([_screened(c.samples, fill_value) for c in members], 1)
         signals.names[name] = _distinct([split_units(c.heading)[0] or c.label for c in members])
         signals.units.update({name: units} if units else {})
     return signals
+
+
+def _quantity(units: str) -> str | None:
+    return next((q for q, sign in _QUANTITIES.items() if re.fullmatch(sign, units.lower())), None)
 
 
 def _screened(samples: np.ndarray, fill_value: float | None) -> np.ndarray:

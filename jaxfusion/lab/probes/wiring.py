@@ -45,6 +45,12 @@ class Probes:
         matched = zip(_matched(series, rake.wires, series.file, rake.file), rake.wires, strict=True)
         return cls(rake, [[prepared(c, wire) for c in own] for own, wire in matched], series.file)
 
+    @property
+    def units(self) -> dict[str, str]:
+        """The units for each component if there are no snapshots: the first stated speed's."""
+        stated = (channel.units for own in self.channels for channel in own if in_si(channel.units))
+        return dict.fromkeys(COMPONENTS, next(stated, ""))
+
     def by_component(self, units: Mapping[str, str], dtype: np.dtype) -> dict[str, np.ndarray]:
         """Arrays (time, probe) in the snapshots' `units`, NaN where a wire measures another."""
         arrays: dict[str, np.ndarray] = {}

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfusion._support.errors import InputError
 from jaxfusion.lab.binary.arrays import Array
 from jaxfusion.lab.binary.containers import open_arrays
-from jaxfusion.lab.names import COMPONENTS, SPACE, role_of
+from jaxfusion.lab.names import COMPONENTS, SPACE, role_of, split_units
 from jaxfusion.lab.opening import format_of, read_text, reading
 from jaxfusion.lab.snapshots.numbering import numbers_in, pattern_of, role_in_name
 from jaxfusion.lab.text.cells import as_number, filled
@@ -85,12 +85,16 @@ def as_arrays(table: Table, file: Path) -> list[Array]:
     name = role_in_name(file) or "u"
     numeric = [at for at, cell in enumerate(table.first_row) if as_number(cell) is not None]
     if is_matrix(table):
-        columns = table.numbers(range(filled(table.first_row)))
+        columns = table.numbers(range(table.filled_width()))
         return [Array.of(name, np.column_stack(list(columns.values())))]
     headings = table.headings or ("x", "y", *([name] if table.width == 3 else "uv"))
     columns = table.numbers(at for at in numeric if at < len(headings) and headings[at])
-    # In an array's name, a slash would part the names of groups.
-    return [Array.of(headings[at].replace("/", " per "), values) for at, values in columns.items()]
+    arrays = []
+    for at, values in columns.items():
+        name, units = split_units(headings[at])
+        array = Array.of(name.replace("/", "|"), values)  # A slash would name a group.
+        arrays.append(dataclasses.replace(array, attrs={"units": units}))
+    return arrays
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from jaxfusion._support.errors import InputError
+from jaxfusion._support.errors import InputError, warn
 from jaxfusion.lab.opening import check_nodes
 from jaxfusion.lab.programs import program_of
 from jaxfusion.lab.text.cells import (
@@ -28,6 +28,8 @@ _DECIMALS = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$|$")
 _COMMA_DECIMAL = re.compile(
     r"(?P<whole>[-+]?\d{1,18})(?:,(?P<fraction>\d+))?(?P<exponent>[eE][-+]?\d+)?"
 )
+_GROUPED = re.compile(r"\s*-?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)\s*")
+_FRACTION = re.compile(r"(?:^|\s)\W?\d+[.,]\d+(?:[eE][-+]?\d+)?\s*$")
 _FEW_WHOLES = 3
 """With no more distinct numbers before the commas than this, those are no channel of their own."""
 _WORD = re.compile(r"[^\W\d_]{3}")
@@ -90,11 +92,19 @@ def _is_begun(cell: str) -> bool:
 def _table(lines: list[str]) -> Table:
     start = _one_column(lines)
     delimiter, start, width = _find_rows(lines) if start is None else (";", start, 1)
+    if width == 1 and '""' in lines:  # That is how a lone empty cell is written.
+        lines = ["nan" if line == '""' else line for line in lines]
+        if leading := len(list(itertools.takewhile("nan".__eq__, reversed(lines[:start])))):
+            start -= leading
+            warn(f"line {start + 1}: the empty cell is taken for a missing first sample.")
     above, body = lines[:start], lines[start:]
+    if delimiter == "," and _has_thousands(above, body):
+        delimiter, width = ";", 1
     if delimiter == "\t" and _is_lined_up(above, body[0]):
         delimiter, width = None, len(split(body[0], None))
     table = Table(with_points(body, delimiter), range(start + 1, len(lines) + 1), delimiter, width)
     headings, line = find_headings(above, table)
+    _mention_odd_line(above, table)
     for number, between in enumerate(above[line:], line + 1):
         cells = split(between, delimiter)
         if len(cells) == width and not is_blank(between) and _has_numbers(between):
@@ -103,6 +113,19 @@ def _table(lines: list[str]) -> Table:
                 "the line if it is no row of the table."
             )
     return dataclasses.replace(table, headings=headings, heading_line=line)
+
+
+def _mention_odd_line(above: Sequence[str], table: Table) -> None:
+    """A first row with a stray word in it passes for one more line of the header."""
+    if len(above) < 2 or is_blank(above[-1]) or is_blank(above[-2]):
+        return
+    cells, upper = (split(line, table.delimiter) for line in (above[-1], above[-2]))
+    is_shaped = table.width == 1 or len(cells) == len(upper) == table.width
+    if is_shaped and any(map(_FRACTION.search, cells)):
+        warn(
+            f"line {len(above)}: {above[-1][:40]!r} is taken for a heading. If it is a row, "
+            "correct it."
+        )
 
 
 def _one_column(lines: Sequence[str]) -> int | None:
@@ -144,6 +167,17 @@ def _one_column(lines: Sequence[str]) -> int | None:
     )
 
 
+def _has_thousands(above: Sequence[str], body: Sequence[str]) -> bool:
+    """Whether rows such as 101,325.4 or 101.325,4 are one number each, and not two."""
+    if not _GROUPED.fullmatch(body[0]) or "," in "".join(above[-1:]):
+        return False
+    rows = [row for row in body[:_LONGEST_HEADER] if "," in row]
+    if not all(map(_GROUPED.fullmatch, rows)):
+        return False
+    firsts = [float(row.partition(",")[0].replace(".", "")) for row in rows]
+    return any(later <= earlier for earlier, later in itertools.pairwise(firsts))  # Times rise.
+
+
 def _is_lined_up(above: Sequence[str], row: str) -> bool:
     """Whether a row's extra tabs only line it up under its headings, and part no empty cells."""
     headings = next((split(line, "\t") for line in reversed(above) if line.strip()), [])
@@ -153,7 +187,7 @@ def _is_lined_up(above: Sequence[str], row: str) -> bool:
 def _find_rows(lines: Sequence[str]) -> tuple[str | None, int, int]:
     """Return the delimiter, the index of the first row, and how many cells a row has."""
     rows: list[str] = []
-    for test in (_has_numbers, lambda line: sum(map(_is_value, _cells(line))) > 1):
+    for test in (_has_numbers, _has_numbers_and_remarks):
         written = (line for line in reversed(lines[:_LONGEST_HEADER]) if not is_blank(line))
         rows = rows or list(itertools.islice(filter(test, written), 5))
     shapes = [(mark := delimiter_of(row), len(split(row, mark))) for row in reversed(rows)]
@@ -194,10 +228,15 @@ def _has_numbers(line: str) -> bool:
     return 2 * sum(map(_is_value, cells)) > len(cells)
 
 
+def _has_numbers_and_remarks(line: str) -> bool:
+    cells = _cells(line)
+    return sum(map(_is_value, cells)) > (len(cells) != 2 or delimiter_of(line) is None)
+
+
 def _is_row(cells: Sequence[str], width: int, worded: set[int]) -> bool:
     """Whether cells are mostly values, and do not begin with a name as "t,1,2,3" does."""
     values = [_is_value(cell) for column, cell in enumerate(cells) if column not in worded]
-    is_numeric = any(re.search(r"\d|^nan$|^#N", cell, re.IGNORECASE) for cell in cells)
+    is_numeric = any(cell.strip("-") and _is_value(cell) for cell in cells)
     return is_numeric and bool(values) and values[0] and 2 * sum(values) > width - len(worded)
 
 

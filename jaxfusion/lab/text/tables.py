@@ -43,6 +43,20 @@ class Table:
     def first_row(self) -> list[str]:
         return (split(self.lines[0], self.delimiter) + [""] * self.width)[: self.width]
 
+    def filled_width(self) -> int:
+        """How many columns there are before those at the end that are empty throughout."""
+        if (count := filled(self.first_row)) == self.width:
+            return count
+        return min(self.width, max(filled(split(row, self.delimiter)) for _, row in self._rows()))
+
+    def empty_row(self) -> int | None:
+        """The line of the first empty row between two others, unless all rows stand apart."""
+        empty = [at for at, line in enumerate(self.lines) if not line.strip(' \t,;"')]
+        last = len(self.lines) - 1
+        while empty and empty[-1] == last:
+            last = empty.pop() - 1
+        return self.line_numbers[empty[0]] if 0 < 2 * len(empty) < last else None
+
     def line_of(self, row: int) -> int:
         return [number for number, _ in self._rows()][row]
 
