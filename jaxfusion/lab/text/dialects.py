@@ -104,7 +104,6 @@ def _table(lines: list[str]) -> Table:
         delimiter, width = None, len(split(body[0], None))
     table = Table(with_points(body, delimiter), range(start + 1, len(lines) + 1), delimiter, width)
     headings, line = find_headings(above, table)
-    _mention_odd_line(above, table)
     for number, between in enumerate(above[line:], line + 1):
         cells = split(between, delimiter)
         if len(cells) == width and not is_blank(between) and _has_numbers(between):
@@ -112,6 +111,7 @@ def _table(lines: list[str]) -> Table:
                 f"line {number}: {cells[0][:40]!r} is not a number. Correct it, or put # before "
                 "the line if it is no row of the table."
             )
+    _mention_odd_line(above, table)
     return dataclasses.replace(table, headings=headings, heading_line=line)
 
 
