@@ -10,7 +10,7 @@ class InputError(ValueError):
 
 
 class FusionWarning(UserWarning):
-    """The run goes on, but not quite as it was asked to."""
+    """Something that you should know of a run that goes on, such as a sensor that is left out."""
 
 
 def warn(message: str) -> None:

@@ -171,7 +171,7 @@ def _replaced(tree: Any, chosen: Callable[[Any], bool], change: Callable[[Any], 
     leaves, structure = jax.tree.flatten(tree, lambda node: chosen(node) or type(node) in _TAGS)
     if not any(map(chosen, leaves)):
         return tree
-    return structure.unflatten(change(leaf) if chosen(leaf) else leaf for leaf in leaves)
+    return jax.tree.unflatten(structure, [change(x) if chosen(x) else x for x in leaves])
 
 
 def is_function(node: Any) -> bool:

@@ -30,14 +30,17 @@ def load(path: PathLike, *, lazy: bool = False, like: Any = None) -> Any:
 
     Args:
         path: the file.
-        lazy: whether to leave the file open and read runs of instants as they are sliced, so that
-            a record may be larger than memory. A model then works out its weights at first use.
+        lazy: whether to keep the file open, and read instants only when an array is sliced. A
+            record may then be larger than memory. A model defers solving for its weights.
         like: for a model that holds functions or another library's pytrees, such as equinox
             modules: a model, method or kernel that holds ones of the same structure. It supplies
             their code, and the file supplies their arrays.
 
     Returns:
-        What the file holds.
+        The object that the file holds.
+
+    Raises:
+        InputError: if the file is missing, damaged, or of a newer format.
     """
     with naming(path), contextlib.ExitStack() as closing:
         file = closing.enter_context(open_file(path))
@@ -77,10 +80,10 @@ def load_as(path: PathLike, *kinds: type, like: Any = None) -> Any:
 def save(
     value: Field | Measurements | Reconstruction | Model, path: PathLike, *, overwrite: bool = False
 ) -> None:
-    """Write a file that `load` reads. It takes its name only when it is whole.
+    """Write a file that `load` reads. The file takes its name only when it is complete.
 
     Args:
-        value: what to write.
+        value: a field, measurements, a reconstruction or a fitted model.
         path: the file.
         overwrite: whether to replace a file that exists.
     """

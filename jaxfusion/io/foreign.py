@@ -164,6 +164,6 @@ def _is_users(module: Any) -> bool:
         *(sysconfig.get_path(kind) for kind in ("stdlib", "platstdlib")),
         *site.getsitepackages(),
         site.getusersitepackages(),
-        Path(__file__).parents[1],
+        str(Path(__file__).parents[1]),
     )
     return not any(Path(file).resolve().is_relative_to(Path(x).resolve()) for x in libraries)
