@@ -102,9 +102,13 @@ class _Display:
             now = time.monotonic()
             if self.tasks and self._terminal:
                 self._show(self._status(now)[: shutil.get_terminal_size().columns - 1])
-            elif self.tasks and (elapsed := now - self._began) >= self._next_log:
-                self._next_log = elapsed + min(elapsed, _LONGEST_LOG_SECONDS)
-                self.write(self._status(now))
+            elif self.tasks and now - self.tasks[0].began >= _FIRST_LOG_SECONDS:
+                self._log(now)
+
+    def _log(self, now: float) -> None:
+        if (elapsed := now - self._began) >= self._next_log:
+            self._next_log = elapsed + min(elapsed, _LONGEST_LOG_SECONDS)
+            self.write(self._status(now))
 
     def _status(self, now: float) -> str:
         """Tell of the outermost loop, whose time left includes that of the loops inside it."""

@@ -5,7 +5,7 @@ import ast
 import contextlib
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 # Help shows these names without importing their modules. A test keeps them in step.
@@ -32,16 +32,9 @@ def add_method(parser: argparse.ArgumentParser, *more: str) -> None:
     """Add --method and --option. A command gets MODULE:CLASS as an instance of the class."""
     names = (*METHODS, *more)
 
-    def method(text: str) -> str:
-        if text not in names and not all(text.rpartition(":")):
-            raise argparse.ArgumentTypeError(
-                f"invalid choice: {text!r} (choose from {', '.join(names)}, or give MODULE:CLASS)"
-            )
-        return text
-
     parser.add_argument(
         "--method",
-        type=method,
+        type=lambda text: text if text in names else users_method(text, names),
         metavar="METHOD",
         help=f"{', '.join(names)}, or your own as MODULE:CLASS (default: {DEFAULT_METHOD})",
     )
@@ -53,6 +46,13 @@ def add_method(parser: argparse.ArgumentParser, *more: str) -> None:
         metavar="KEY=VALUE",
         help="an option of the method, as in penalty=0.1 or swapped=true; may be repeated",
     )
+
+
+def users_method(text: str, alternatives: Sequence[str] = ()) -> str:
+    if not all(text.rpartition(":")):
+        expected = ", ".join([*alternatives, "MODULE:CLASS"])
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (choose from {expected})")
+    return text
 
 
 def _option(text: str) -> tuple[str, Any]:

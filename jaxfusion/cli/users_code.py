@@ -34,7 +34,7 @@ def users_code(options: argparse.Namespace) -> Iterator[None]:
             stack.enter_context(imported(name))
         if of_method:
             module = stack.enter_context(imported(of_method))
-            options.method = _method(module, attribute, dict(options.option))
+            options.method = _method(module, attribute, dict(getattr(options, "option", ())))
         yield
 
 

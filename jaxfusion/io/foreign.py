@@ -62,7 +62,7 @@ class Templates:
         """Return a pytree of the class that a file names, with the file's leaves."""
         template = self.instance(name, place)
         if template is None:
-            raise self._missing(f"a {name}, of which a file keeps only the arrays", "Load")
+            raise self._missing(f"an instance of {name}, and a file keeps only its arrays", "Load")
         theirs, structure = flattened(template)
         for path in {**leaves, **theirs}:
             stored, given = (_outline(x, path) for x in (leaves, theirs))

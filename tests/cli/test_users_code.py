@@ -33,9 +33,10 @@ class Level(jf.Model):
 @dataclasses.dataclass(frozen=True)
 class Flat(jf.Method):
     level: float
+    function: object = shape
 
     def fit(self, measured, setup):
-        return Level(setup, self.level, shape)
+        return Level(setup, self.level, self.function)
 
 ready = Flat(4.0)
 """
@@ -75,6 +76,15 @@ def test_a_method_may_be_an_object_in_a_file_elsewhere(forget):
     Path("mine.py").rename("code/mine.py")
     assert main("fuse m.h5 out.h5 --method code/mine.py:ready".split()) == 0
     assert (jf.load("out.h5").mean["u"] == 8).all()
+
+
+def test_a_method_lends_a_saved_model_its_lambda(forget):
+    Path("mine.py").write_text(MODULE + "ready = Flat(4.0, lambda level: -level)")
+    assert main("fit model.h5 m.h5 --method mine:ready".split()) == 0
+    assert main("info model.h5 --import mine".split()) == 2
+    assert main("info model.h5 --method mine:ready".split()) == 0
+    assert main("fuse m.h5 out.h5 --model model.h5 --method mine:ready".split()) == 0
+    assert (jf.load("out.h5").mean["u"] == -4).all()
 
 
 def test_a_model_that_a_script_saved_opens_once_the_script_is_imported(forget):

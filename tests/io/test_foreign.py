@@ -88,7 +88,7 @@ def test_each_module_takes_the_structure_at_its_own_place(saved):
 @pytest.mark.parametrize(
     ("like", "cause"),
     [
-        (lambda: None, r"holds a equinox.*MLP.*like=model"),
+        (lambda: None, r"instance of equinox.*MLP.*like=model"),
         (lambda: Holding(1.0), "`like` holds none"),
         (lambda: network(0, width=3), r"shape \(4, 2\) at .layers\[0\].weight.*shape \(3, 2\)"),
         (lambda: network(0, activation=jax.nn.relu), "function tanh at .activation.*relu"),
