@@ -22,6 +22,7 @@ _COMMANDS = {
     "subsample": "subsample",
     "fit": "fit",
     "fuse": "fuse",
+    "derive": "derive",
     "score": "score",
     "validate": "validate",
     "plan": "plan",

@@ -119,6 +119,7 @@ OUTPUTS = [
     "fit OUT m.h5",
     "fuse m.h5 OUT",
     "fuse m.h5 out.h5 --save-model OUT",
+    "derive truth.h5 OUT vorticity",
     "export truth.h5 OUT",
     "plot truth.h5 OUT",
     "plan m.h5 --probes 2 --out OUT",
