@@ -69,7 +69,9 @@ def at_knots(
         jnp.take(values, jnp.where(tiles < 0, len(places), tiles), 0, fill_value=0)
         for values in (*by_tile, seams.signs.astype(dtype))
     ]
-    zeros = [jnp.zeros((n, variables * knots * count), dtype) for n in (nodes, len(seams.nodes))]
+    # Zeros that are made like the data vary over the same devices, as `scan` requires.
+    shapes = [(rows, variables * knots * count) for rows in (nodes, len(seams.nodes))]
+    zeros = [jnp.zeros_like(columns, shape=shape) for shape in shapes]
     sums, _ = jax.lax.scan(add_batch, tuple(zeros), (jnp.asarray(tiles), *batches))
     total, gaps = (x.reshape(len(x), -1, count) for x in sums)
     deviations = jnp.asarray(table.deviations, dtype)[0].T.reshape(nodes, -1)

@@ -128,6 +128,12 @@ class KrigingModel(Model):
 
     def prepare(self) -> Self:
         """Keep the weights if they serve the priors and the record, and otherwise solve."""
+        model = self._with_weights()
+        if model.filter:  # Unlike the tables, the filter has no way to do without the probes.
+            self.setup.clocks.regularised.check_no_pause(self.method)
+        return model
+
+    def _with_weights(self) -> Self:
         timeline, probed = self.timeline, bool(self.setup.rig.probed)
         if gradients.is_traced((self.priors, self.snapshot_scaling)):
             if gradients.is_traced(self.tables) and self._serves_record():
@@ -201,8 +207,6 @@ class KrigingModel(Model):
         )
 
     def plan(self, window: Window) -> KrigingPlan:
-        if self.filter:  # Unlike the tables, it has no way to do without the probes.
-            self.setup.times(window).check_no_pause(self.method)
         return KrigingPlan.of(self.timeline, window, self.tables, self.filter)
 
     def estimate(self, data: Data, plan: KrigingPlan) -> tuple[Arrays, Arrays]:

@@ -5,7 +5,7 @@ z + mean(d − H z − ε) is a draw from the posterior given the data d.
 """
 
 import dataclasses
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,9 @@ class Realisation(Model):
     model: Conditioned
     draw: PriorDraw
     seed: Array
+
+    def drawn_from(self) -> Model:
+        return cast(Model, self.model)
 
     def needs(self) -> Needs:
         needs = self.model.needs()
