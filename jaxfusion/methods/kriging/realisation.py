@@ -106,7 +106,10 @@ class Realisation(Model):
             return (on_grid, at_wires), None
 
         instants = count + len(plan.mean.values.columns)
-        start = jnp.zeros((instants, *snapshots.shape[1:]), dtype), jnp.zeros_like(probes)
+        start = (
+            jnp.zeros_like(snapshots, shape=(instants, *snapshots.shape[1:])),
+            jnp.zeros_like(probes),
+        )
         chunks = plan.chunks, plan.on_grid, plan.at_probes
         (on_grid, at_wires), _ = jax.lax.scan(add_chunk, start, chunks)
 
