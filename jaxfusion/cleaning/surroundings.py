@@ -48,8 +48,8 @@ class Surroundings:
             return np.maximum(total, 0) / np.maximum(count, 1e-9)
 
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Masks are NaN.
-            distance = abs(frames - _median(frames))
-            plausible = np.where(distance <= 9 * blurred(_median(distance)), frames, np.nan)
+            distance = abs(frames - median(frames))
+            plausible = np.where(distance <= 9 * blurred(median(distance)), frames, np.nan)
             plausible = np.where(np.isnan(plausible).all(0), frames, plausible)
             mean = np.where(seen, np.nanmean(plausible, 0, np.float64), np.nan)
             variance = np.nanvar(plausible, 0, np.float64)
@@ -63,6 +63,13 @@ class Surroundings:
         random = np.random.default_rng(0)
         places = tuple(random.integers(size, size=_MOST_PATCHES) for size in frames.shape)
         return dataclasses.replace(draft, covariance=_covariance(draft.around(scaled, places)))
+
+    def relearned(self, frames: np.ndarray, axes: Sequence[Axis]) -> "Surroundings":
+        """The statistics of frames in which some vectors are hidden. No node becomes masked."""
+        new = Surroundings.of(frames, axes)
+        lost = np.isnan(new.mean) | np.isnan(self.mean)
+        mean, rms = np.where(lost, self.mean, new.mean), np.where(lost, self.rms, new.rms)
+        return dataclasses.replace(new, mean=mean, rms=rms)
 
     def scaled(self, frames: np.ndarray) -> np.ndarray:
         """The fluctuations over their rms, and NaN where there are none."""
@@ -105,8 +112,8 @@ class Surroundings:
         return np.linalg.solve(systems, targets[..., None])[..., 0]
 
 
-def _median(frames: np.ndarray) -> np.ndarray:
-    """The median over time, ignoring NaN. It is several times as fast as `np.nanmedian`."""
+def median(frames: np.ndarray) -> np.ndarray:
+    """The median over the first axis, ignoring NaN. It is several times as fast as `np.nanmedian`."""
     middle = np.maximum(np.isfinite(frames).sum(0, keepdims=True) - 1, 0) / 2
     ordered = np.sort(frames, 0)
     low, high = (

@@ -148,3 +148,12 @@ def walk(record: Record, block_bytes: int | None = None) -> Iterator[tuple[slice
     """Yield each block of a record, with its place."""
     runs = cut(record.shape[0], instant_bytes([record]), block_bytes)
     return tracked(read_ahead(lambda run: (run, np.asarray(record[run])), runs), len(runs))
+
+
+def walk_together(
+    records: Sequence[Record], block_bytes: int
+) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    """Yield the same block of several records, of at most `block_bytes` in each, with its place."""
+    runs = cut(records[0].shape[0], max(instant_bytes([x]) for x in records), block_bytes)
+    blocks = read_ahead(lambda run: (run, [np.asarray(x[run]) for x in records]), runs)
+    return tracked(blocks, len(runs))
