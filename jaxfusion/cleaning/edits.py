@@ -1,6 +1,7 @@
 """Changes to a record that is too long to copy."""
 
 import bisect
+import dataclasses
 import tempfile
 import threading
 import weakref
@@ -9,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxfusion.data.blocks import LazyRecord, Record, with_halo
+from jaxfusion.data.measurements import Measurements
 
 _EDIT = np.dtype([("instant", "i8"), ("place", "i4"), ("value", "f8"), ("variance", "f4")])
 
@@ -78,3 +80,21 @@ def mapped(
         return changed[wanted].astype(record.dtype, copy=False)
 
     return LazyRecord(read, record.shape, record.dtype)
+
+
+def with_record(measured: Measurements, kind: str, name: str, record: Record) -> Measurements:
+    """Replace one array of the "snapshots", the "probes" or the "signals"."""
+    records = getattr(measured, kind)
+    if record is records[name]:
+        return measured
+    return dataclasses.replace(measured, **{kind: records | {name: record}})
+
+
+def kept_as(originals: Measurements, measured: Measurements) -> Measurements:
+    """Arrays that were in memory come back in memory."""
+    for kind in ("snapshots", "probes", "signals"):
+        for name, record in getattr(measured, kind).items():
+            original = getattr(originals, kind).get(name)
+            if isinstance(record, LazyRecord) and not isinstance(original, LazyRecord):
+                measured = with_record(measured, kind, name, np.asarray(record))
+    return measured

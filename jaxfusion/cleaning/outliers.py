@@ -37,7 +37,7 @@ _PLAIN = Limits(jump=1.0, contrast=2.0, surprise=12.0)
 _COMMON_SHARE = 2e-4
 """If more than this share of the vectors passes the `_PLAIN` limits, spurious ones are common."""
 _COMMON = Limits(jump=0.3, contrast=1.0, surprise=5.0)
-"""A mild outlier is then more likely spurious than real, and a real one loses little if replaced."""
+"""A mild outlier is then likely to be spurious, and a real one loses little if it is replaced."""
 _BEYOND_DOUBT = 8.0
 """A vector that is off by this many times the local rms is spurious however rough the flow."""
 _ABSURD_RMS, _ABSURD_MEAN = 100.0, 10.0

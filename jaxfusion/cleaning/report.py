@@ -5,6 +5,8 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from jaxfusion.data.measurements import Measurements, probe_label
 
 
@@ -39,3 +41,28 @@ def listed(measured: Measurements, probes: Iterable[int]) -> str:
     first = list(probes)
     rest = f" and {len(first) - 3} more" if len(first) > 3 else ""
     return ", ".join(probe_label(measured, probe) for probe in first[:3]) + rest
+
+
+def channels_listed(measured: Measurements, kind: str, name: str, channels: Iterable[int]) -> str:
+    """Name some "probes" of a variable, or some channels of one of the "signals"."""
+    if kind == "probes":
+        return f"{name} of {listed(measured, channels)}"
+    names = measured.signal_names.get(name)
+    first = [repr(names[channel]) if names else str(channel) for channel in channels]
+    rest = f" and {len(first) - 6} more" if len(first) > 6 else ""
+    return f"channel{'s' * (len(first) > 1)} {', '.join(first[:6])}{rest} of the signal {name!r}"
+
+
+def sensor_finding(
+    measured: Measurements,
+    kind: str,
+    name: str,
+    step: str,
+    action: str,
+    channels: np.ndarray,
+    **numbers: np.ndarray,
+) -> Finding:
+    """A finding whose sentence is an `action` and then the channels, with `numbers` for each."""
+    details = {"probes" if kind == "probes" else "channels": channels, **numbers}
+    message = f"{action} {channels_listed(measured, kind, name, channels)}"
+    return Finding(step, name, message, {key: x.tolist() for key, x in details.items()})

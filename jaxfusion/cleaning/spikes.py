@@ -7,7 +7,7 @@ within a few samples, far more steeply than anything around it.
 import numpy as np
 
 from jaxfusion.cleaning.edits import mapped
-from jaxfusion.cleaning.report import Finding, listed
+from jaxfusion.cleaning.report import Finding, sensor_finding
 from jaxfusion.data.blocks import Record, cut, instant_bytes, with_halo
 from jaxfusion.data.measurements import Measurements
 
@@ -29,10 +29,12 @@ _BLOCK_BYTES = 8 * 2**20
 _SAMPLED_ROWS = 512
 
 
-def despike(measured: Measurements, name: str) -> tuple[Record, list[Finding]]:
-    """Return a variable's probes with NaN at their spikes."""
-    record, length = measured.probes[name], len(measured.probe_times)
-    found = []
+def despike(
+    measured: Measurements, name: str, kind: str = "probes"
+) -> tuple[Record, list[Finding]]:
+    """Return the "probes" or "signals" of one name with NaN at their spikes."""
+    record = getattr(measured, kind)[name]
+    length, found = record.shape[0], []
     for run in cut(length, instant_bytes([record]), _BLOCK_BYTES) if length > 2 * _FLANK else ():
         wide = with_halo(run, 2 * (_LONGEST + _FLANK), length)
         for probe, start, stop in _spikes(np.asarray(record[wide])):
@@ -49,9 +51,9 @@ def despike(measured: Measurements, name: str) -> tuple[Record, list[Finding]]:
         return block
 
     probes, counts = np.unique([probe for probe, _, _ in found], return_counts=True)
-    message = f"removed {len(found)} spikes from {name} of {listed(measured, probes)}"
-    details = {"probes": probes.tolist(), "spikes": counts.tolist()}
-    return mapped(record, hide), [Finding("spikes", name, message, details)]
+    action = f"removed {len(found)} spikes from"
+    finding = sensor_finding(measured, kind, name, "spikes", action, probes, spikes=counts)
+    return mapped(record, hide), [finding]
 
 
 @np.errstate(all="ignore")  # Infinities are gaps, and a flank may be still.

@@ -1,10 +1,10 @@
-"""Finding wires that stick at one value."""
+"""Finding sensors that stick at one value."""
 
 import numpy as np
 import scipy.ndimage
 
 from jaxfusion.cleaning.edits import mapped
-from jaxfusion.cleaning.report import Finding, listed
+from jaxfusion.cleaning.report import Finding, sensor_finding
 from jaxfusion.data.blocks import Record, cut, instant_bytes, walk, with_halo
 from jaxfusion.data.measurements import Measurements
 
@@ -14,9 +14,11 @@ as long as nine in ten of the wire's runs. It is longer still if slow extremes g
 _SAMPLE_BYTES = 16 * 2**20
 
 
-def unstick(measured: Measurements, name: str, still: np.ndarray) -> tuple[Record, list[Finding]]:
-    """Return the probes with NaN where they stick. Those where the flow is `still` are spared."""
-    record = measured.probes[name]
+def unstick(
+    measured: Measurements, kind: str, name: str, still: np.ndarray
+) -> tuple[Record, list[Finding]]:
+    """Return "probes" or "signals" with NaN where they stick, but for those rightly `still`."""
+    record = getattr(measured, kind)[name]
     suspects = np.flatnonzero(~still & _may_stick(record))
     if not len(suspects):
         return record, []
@@ -43,11 +45,8 @@ def unstick(measured: Measurements, name: str, still: np.ndarray) -> tuple[Recor
     if not len(probes):
         return record, []
     samples = np.asarray(counts)[probes]
-    message = (
-        f"{name} sticks at one value for {samples.sum()} samples of {listed(measured, probes)}"
-    )
-    details = {"probes": probes.tolist(), "samples": samples.tolist()}
-    return freed, [Finding("stuck", name, message, details)]
+    action = f"removed {samples.sum()} samples that stick at one value from"
+    return freed, [sensor_finding(measured, kind, name, "stuck", action, probes, samples=samples)]
 
 
 def _may_stick(record: Record) -> np.ndarray:

@@ -113,7 +113,7 @@ class Surroundings:
 
 
 def median(frames: np.ndarray) -> np.ndarray:
-    """The median over the first axis, ignoring NaN. It is several times as fast as `np.nanmedian`."""
+    """The median over the first axis, ignoring NaN. It is far faster than `np.nanmedian`."""
     middle = np.maximum(np.isfinite(frames).sum(0, keepdims=True) - 1, 0) / 2
     ordered = np.sort(frames, 0)
     low, high = (

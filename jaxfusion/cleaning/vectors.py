@@ -46,7 +46,9 @@ def mend_snapshots(
             missing[lost[run]] = False
             scaled[n][replaced] = np.nan
             edits[n].add(run, missing | replaced, *_filled(scaled[n], missing | replaced, own))
-            counts[n] += [np.count_nonzero(x) for x in (missing, replaced, masked & ~np.isnan(block))]
+            counts[n] += [
+                np.count_nonzero(x) for x in (missing, replaced, masked & ~np.isnan(block))
+            ]
 
     findings: list[Finding] = []
     records, variances = {}, {}

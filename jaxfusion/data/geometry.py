@@ -49,7 +49,7 @@ class Rig(ByValue):
     def of(cls, measured: Measurements) -> "Rig":
         """The rig that took some measurements."""
         wires = {name: np.empty(0, int) for name in measured.snapshots}
-        wires |= {name: np.flatnonzero(~_always_nan(x)) for name, x in measured.probes.items()}
+        wires |= working_wires(measured)
         signals = {name: record.shape[1] for name, record in measured.signals.items()}
         masks = {name: _always_nan(record) for name, record in measured.snapshots.items()}
         masks = {name: mask for name, mask in masks.items() if mask.any() and not mask.all()}
@@ -77,6 +77,12 @@ class Rig(ByValue):
         A wire is one probe's record of one variable. Model files depend on this order.
         """
         return {name: self.wires[name] for name in sorted(self.probed)}
+
+
+def working_wires(measured: Measurements) -> dict[str, np.ndarray]:
+    """For each variable that some probe measures, the probes whose record is not all NaN."""
+    wires = {name: np.flatnonzero(~_always_nan(x)) for name, x in measured.probes.items()}
+    return {name: own for name, own in wires.items() if len(own)}
 
 
 def _always_nan(record: Record) -> np.ndarray:
