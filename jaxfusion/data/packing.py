@@ -9,7 +9,7 @@ from jaxfusion._support.errors import InputError
 
 ATTRIBUTES = (
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
-    *("scale_factor", "add_offset"),
+    *("scale_factor", "add_offset", "_Unsigned"),
 )
 DEFAULT_FILLS = {
     "i2": -32767,
@@ -30,6 +30,9 @@ def unpacked(
 
     This may overwrite `stored`. Outside netCDF, its default fill of whole numbers is a value.
     """
+    if _is_unsigned(attrs, stored.dtype):
+        attrs = _unsigned_attributes(attrs, stored.dtype, is_netcdf)
+        stored = stored.view(stored.dtype.str.replace("i", "u"))
     missing = _missing(stored, attrs, is_netcdf)
     values = stored.astype(dtype, copy=False)
     scale, offset = _packing(attrs)
@@ -48,10 +51,12 @@ def values_of(array: Any, dtype: Any) -> np.ndarray:
     It never applies `valid_range` or the default fills, and those are in the stored numbers.
     """
     values, encoding = np.asarray(array), getattr(array, "encoding", {})
-    if {"scale_factor", "add_offset"} & array.attrs.keys():
+    if {"scale_factor", "add_offset", "_Unsigned"} & array.attrs.keys():
         return unpacked(values.copy(), array.attrs, dtype, True)
     stored, attrs = values, {**encoding, **array.attrs}
     kind = np.dtype(encoding.get("dtype", values.dtype))
+    if _is_unsigned(attrs, kind):
+        attrs = _unsigned_attributes(attrs, kind, True)
     scale, offset = _packing(attrs)
     if kind.kind in "iu" and values.dtype.kind == "f":
         stored = np.round((values - offset) / scale)
@@ -61,6 +66,24 @@ def values_of(array: Any, dtype: Any) -> np.ndarray:
     missing = _missing(stored, attrs, True, kind)
     values = values.astype(dtype, copy=False)
     return values if missing is None else np.where(missing, np.nan, values)
+
+
+def _is_unsigned(attrs: Mapping[str, Any], kind: np.dtype) -> bool:
+    """NetCDF 3 has only signed integers, and marks those that are to be read as unsigned."""
+    return kind.kind == "i" and "true" in str(attrs.get("_Unsigned", "")).lower()
+
+
+def _unsigned_attributes(
+    attrs: Mapping[str, Any], kind: np.dtype, is_netcdf: bool
+) -> dict[str, Any]:
+    """The attributes, with their fills and limits turned into unsigned numbers."""
+    unsigned = dict(attrs)
+    if is_netcdf and kind.str[1:] in DEFAULT_FILLS:
+        unsigned.setdefault("_FillValue", DEFAULT_FILLS[kind.str[1:]])
+    for key in ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"):
+        if (numbers := _numbers(unsigned, key)).dtype.kind == "i":
+            unsigned[key] = numbers.astype(f"u{kind.itemsize}")
+    return unsigned
 
 
 def _missing(
