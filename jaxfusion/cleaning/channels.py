@@ -23,6 +23,7 @@ RIDGE = 0.01
 """White noise of this share of each channel's variance is added, so that no check rests on a
 relation between channels that is finer than a tenth of their rms."""
 _GROUP = 16
+_FEWEST_BATCHES = 8
 _MOST_LAGS = 9
 _MOST_ENTRIES = 2**16
 """The lags are cut to keep the covariances within so many numbers, as far as one lag can."""
@@ -76,11 +77,13 @@ class ChannelStatistics:
     covariances: np.ndarray
 
     @classmethod
-    def of(cls, measured: Measurements, kind: str, columns: dict[str, np.ndarray]) -> Self:
-        """Learn them from the given `columns` of a record's "probes" or "signals"."""
+    def of(cls, measured: Measurements, kind: str, columns: dict[str, np.ndarray]) -> Self | None:
+        """Learn them from some `columns` of a record's "probes" or "signals", if any varies."""
         record, times = side_by_side(getattr(measured, kind), columns), clock(measured, kind)
-        bins, duration = Bins.of(record, times, 32), len(times) * typical_step(times)
+        bins, duration = Bins.of(record, times), len(times) * typical_step(times)
         mean, rms = bins.mean, np.sqrt(bins.variance)
+        if not rms.any():
+            return None
         places = np.arange(len(mean))[:, None]
         if kind == "probes":
             places = probe_nodes(measured)[np.concatenate(list(columns.values()))]
@@ -91,7 +94,8 @@ class ChannelStatistics:
 
         step, size = _step(record, times, mean, rms), max(1, groups.shape[1])
         room = min(
-            np.sqrt(_MOST_ENTRIES / len(groups)), min(_INSTANTS, duration / step) / _SAMPLES_A_WEIGHT
+            np.sqrt(_MOST_ENTRIES / len(groups)),
+            min(_INSTANTS, duration / step) / _SAMPLES_A_WEIGHT,
         )
         reach = int(np.clip(room / size - 1, 0, _MOST_LAGS - 1)) // 2
         lags, none = step * np.arange(-reach, reach + 1), np.empty(0)
@@ -174,7 +178,7 @@ def _neighbours(channels: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
 
 
 def _step(record: Record, times: np.ndarray, mean: np.ndarray, rms: np.ndarray) -> float:
-    """The lag at which the median channel falls to `_STEP_CORRELATION` of its value at one sample."""
+    """The lag at which the median channel keeps `_STEP_CORRELATION` of that at one sample."""
     used = np.flatnonzero(rms)[:: 1 + len(rms) // 32]
     length = min(len(times), max(512, 8 * _SAMPLE_ENTRIES // instant_bytes([record])))
     values = np.asarray(record[:length])[:, used] - mean[used]
@@ -190,7 +194,7 @@ def _step(record: Record, times: np.ndarray, mean: np.ndarray, rms: np.ndarray) 
 
 
 def _memories(statistics: ChannelStatistics, bins: Bins) -> tuple[float, np.ndarray]:
-    """The `memory` and the `energy_memory`, by the method of batch means at two lengths."""
+    """The `memory` and the `energy_memory`, by the method of batch means at several lengths."""
     counts = np.maximum(bins.counts, 1)
     means = (bins.means - statistics.mean) * statistics.gain * (bins.counts > 0)
     energies = (bins.squares * statistics.gain**2 / counts - 1) * (bins.counts > 0)
@@ -201,8 +205,10 @@ def _memories(statistics: ChannelStatistics, bins: Bins) -> tuple[float, np.ndar
         series.append(means[:, channels] @ precision / np.sqrt(precision.diagonal()))
 
     def memory(values: np.ndarray) -> np.ndarray:
-        coarse = np.array([part.mean(0) for part in np.array_split(values, min(8, len(values)))])
-        variances = [x.var(0, ddof=1) / len(x) for x in (values, coarse)]
+        variances = []
+        while len(values) >= _FEWEST_BATCHES:
+            variances.append(values.var(0, ddof=1) / len(values))
+            values = (values[:-1:2] + values[1::2]) / 2
         return statistics.duration * np.max(variances, 0)
 
     return float(np.quantile(memory(np.hstack(series)), 0.9)), memory(energies)

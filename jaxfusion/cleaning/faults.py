@@ -30,6 +30,7 @@ class Faults:
     """How a record's channels differ from the fit's. The arrays are (channel,).
 
     Attributes:
+        silent: whether each has no sample at all.
         bad: whether the others' history fails to predict each.
         unrelated: whether so many disagree that there is no telling which are right.
         gain: the factor on the rms of them all, or 1 if it has not plainly changed.
@@ -37,6 +38,7 @@ class Faults:
         offset_error: the standard error of the offsets over the rms, if all zeros have moved.
     """
 
+    silent: np.ndarray
     bad: np.ndarray
     unrelated: bool
     gain: float
@@ -50,8 +52,9 @@ class Faults:
         bins = Bins.of(usual.record(measured), times, 1)
         shortness = 1 / (len(times) * typical_step(times)) + 1 / usual.duration
         live = (bins.counts[0] > 0) & (usual.rms > 0)
+        silent = ~live & (usual.rms > 0)
         if not live.any():
-            return cls(live, False, 1.0, np.zeros(len(live)), 0.0)
+            return cls(silent, live, False, 1.0, np.zeros(len(live)), 0.0)
 
         levels = np.log(np.maximum(bins.variance * usual.gain**2, 1e-30)) / 2
         errors = np.sqrt(usual.energy_memory * shortness) / 2
@@ -63,7 +66,9 @@ class Faults:
         covariances, covered = usual.covariances_in(measured)
         limit = _WORSE * np.exp(_SIGNIFICANT * min(error, 0.25) + 2 * max(level, 0))
         for number, group in enumerate(usual.groups):
-            members = covered[number] & (usual.covariances[number].diagonal()[:: len(usual.lags)] > 0)
+            members = covered[number] & (
+                usual.covariances[number].diagonal()[:: len(usual.lags)] > 0
+            )
             pair = usual.covariances[number], covariances[number]
             bad[group[_unpredicted(*pair, members & ~bad[group], limit)]] = True
         unrelated = bad.sum() > max(_SOME * live.sum(), min(2, (live.sum() - 1) // 2))
@@ -76,13 +81,21 @@ class Faults:
             kept = (live & ~bad)[channels]
             channels, covariance = channels[kept], covariance[np.ix_(kept, kept)]
             offsets[channels] = _offsets(shifts[channels], share * covariance)
-        everywhere = np.count_nonzero(offsets) > _SOME * live.sum()
+        # Zeros that move together look much like the flow, and only their size gives them away.
+        rest = abs(shifts[live & ~bad & (offsets == 0)]) / np.sqrt(share)
+        everywhere = np.count_nonzero(offsets) > _SOME * live.sum() or (
+            len(rest) > 0 and np.median(rest) > _SIGNIFICANT / (1 + offsets.any())
+        )
         offsets = np.where(live & ~bad, shifts, 0) if everywhere else offsets
         gain = float(np.exp(level)) if changed else 1.0
-        return cls(bad, bool(unrelated), gain, offsets * usual.rms, np.sqrt(share) * everywhere)
+        return cls(
+            silent, bad, bool(unrelated), gain, offsets * usual.rms, np.sqrt(share) * everywhere
+        )
 
 
-def _unpredicted(usual: np.ndarray, found: np.ndarray, members: np.ndarray, limit: float) -> list[int]:
+def _unpredicted(
+    usual: np.ndarray, found: np.ndarray, members: np.ndarray, limit: float
+) -> list[int]:
     """The fewest members of a group without which the rest predict one another as they did.
 
     A bad channel spoils the predictions of its neighbours too. So the one to go is that whose

@@ -27,7 +27,7 @@ def run(options: argparse.Namespace) -> None:
     from jaxfusion.methods import DEFAULT_METHOD
     from jaxfusion.pipeline.caveats import caveats_of, warn_of
     from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
-    from jaxfusion.pipeline.request import Cleaned
+    from jaxfusion.pipeline.records import Cleaned
 
     check_output(options.model, options.overwrite, *options.runs)
     method = as_method(options.method or DEFAULT_METHOD, dict(options.option))

@@ -37,6 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     models = parser.add_mutually_exclusive_group()
     models.add_argument("--save-model", metavar="FILE", help="write the fitted model as well")
     models.add_argument("--model", metavar="FILE", help="use a saved model, and fit nothing")
+    parser.add_argument(
+        "--speed",
+        type=_speed,
+        metavar="RATIO|auto",
+        help="with --model: the run's tunnel speed over the fit's, or auto to find it",
+    )
 
     output = parser.add_argument_group("what to write")
     output.add_argument(
@@ -80,6 +86,7 @@ def run(options: argparse.Namespace) -> None:
         clean=options.clean,
         skip=options.skip,
         sample=options.sample,
+        speed=options.speed,
         progress=True,
         overwrite=options.overwrite,
         save_model=options.save_model,
@@ -90,6 +97,13 @@ def run(options: argparse.Namespace) -> None:
             print(f"wrote {path}")
 
 
+def _speed(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a ratio or auto, got {text!r}") from None
+
+
 def _method(options: argparse.Namespace) -> Method | Model:
     from jaxfusion.io.files import load_as
     from jaxfusion.methods import DEFAULT_METHOD
@@ -98,12 +112,14 @@ def _method(options: argparse.Namespace) -> Method | Model:
 
     if options.model is None:
         return as_method(options.method or DEFAULT_METHOD, dict(options.option))
-    if options.option:
+    own = not isinstance(options.method, str | None)  # A user's class may need its options.
+    if options.option and not own:
         raise InputError("a fitted model has its options already. Give --option to the fit.")
-    model = load_as(options.model, Model)
-    if options.method not in (None, *(part.method for part in nested(model))):
+    model = load_as(options.model, Model, like=options.method if own else None)
+    name = options.method.name if own else options.method
+    if name not in (None, *(part.method for part in nested(model))):
         raise InputError(
-            f"{options.model}: it is a model of {model.method!r}, not of {options.method!r}. "
+            f"{options.model}: it is a model of {model.method!r}, not of {name!r}. "
             "Leave out --method."
         )
     return model
@@ -114,4 +130,6 @@ def _times(measured: Measurements, options: argparse.Namespace) -> np.ndarray | 
 
     if not options.time_ratio:
         return None
+    if not measured.snapshots:
+        raise InputError("there are no snapshots for --time-ratio to count from. Use --every N.")
     return subdivided(measured.snapshot_times, options.time_ratio)

@@ -43,17 +43,11 @@ def select(
 
 def join(runs: Sequence[Measurements]) -> Measurements:
     """One record to fit on. The first run keeps its times, and each other follows a long pause."""
-    first, rig = runs[0], Rig.of(runs[0])
-    period = _period(first)
+    first, period = runs[0], _period(runs[0])
     shifts, end = [0.0], _ends(first)[1]
     for number, run in enumerate(runs[1:], 2):
         with naming(run.source or f"run {number}"):
-            found = Rig.of(run)
-            if what := difference(rig, found) or difference(found, rig):
-                raise InputError(
-                    f"this run and the first differ in their {what}. "
-                    "Give runs of one rig, or fit each on its own."
-                )
+            check_alike(first, run)
         # No method reads across a pause as long as a run. Whole periods keep the snapshots even.
         start, stop = _ends(run)
         least = end + max(stop - start, 8 * period) + run.snapshot_times[0] - start
@@ -70,6 +64,33 @@ def join(runs: Sequence[Measurements]) -> Measurements:
             [getattr(run, f"{kind}_times") + shift for run, shift in zip(runs, shifts, strict=True)]
         )
     return dataclasses.replace(first, **parts, imputation_variance=None, source="")  # type: ignore[arg-type]
+
+
+def check_alike(first: Measurements, run: Measurements) -> None:
+    """Refuse a run of another rig than the first's. Its wires need not all work."""
+    ours, theirs = sensor_names(first), sensor_names(run)
+    if (ours or theirs) and not {*ours} & {*theirs}:
+        raise InputError(
+            f"this run and the first share no sensor: it has {', '.join(theirs) or 'none'}, and "
+            f"the first has {', '.join(ours) or 'none'}. Give runs of one rig."
+        )
+    rig, found = (_without_wires(Rig.of(own)) for own in (first, run))
+    what = difference(rig, found) or difference(found, rig)
+    if what := what or ("probes' variables" if first.probes.keys() != run.probes.keys() else ""):
+        raise InputError(
+            f"this run and the first differ in their {what}. "
+            "Give runs of one rig, or fit each on its own."
+        )
+
+
+def sensor_names(measured: Measurements) -> list[str]:
+    """What messages call each variable's probes and each signal."""
+    probes = [f"probes of {name!r}" for name in measured.probes]
+    return probes + [f"the signal {name!r}" for name in measured.signals]
+
+
+def _without_wires(rig: Rig) -> Rig:
+    return dataclasses.replace(rig, wires=dict.fromkeys(rig.wires, np.empty(0, int)))
 
 
 def _period(run: Measurements) -> float:

@@ -1,6 +1,7 @@
 """What passes between a model and the code that runs it, and the checks in both directions."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError
 from jaxfusion._support.pytrees import ByValue, storable
+from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.data.fields import Labels
 from jaxfusion.data.geometry import Clocks, Rig, Window
 
@@ -30,6 +32,8 @@ class Setup(ByValue):
         method: the name of the method.
         options: its options, as JSON.
         cleans: whether `fuse` cleans a record for this model unless it is told not to.
+        baseline: what `fuse` checks another record against, or None. No estimate depends on it,
+            so it is left out of comparisons, and compiles nothing anew.
     """
 
     rig: Rig
@@ -38,6 +42,18 @@ class Setup(ByValue):
     method: str
     options: str
     cleans: bool
+    baseline: Baseline | None = dataclasses.field(default=None, repr=False)
+
+    @functools.cached_property
+    def _key(self) -> Any:
+        return (
+            self.rig,
+            self.clocks,
+            tuple(self.homogeneous),
+            self.method,
+            self.options,
+            self.cleans,
+        )
 
     def times(self, window: Window) -> Clocks:
         """The times in a window, free of rounding, and counted from the record's first snapshot."""

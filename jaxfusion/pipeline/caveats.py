@@ -3,12 +3,19 @@
 from collections.abc import Iterable
 
 from jaxfusion._support.errors import warn
+from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.methods.base import Model, nested
 
 
+def baseline_of(model: Model) -> Baseline | None:
+    """What a model, or one that it holds, keeps of the record of its fit."""
+    return next((part.setup.baseline for part in nested(model) if part.setup.baseline), None)
+
+
 def caveats_of(model: Model) -> tuple[str, ...]:
-    """The caveats of a model and of all the models that it holds, each once."""
-    found = [text for part in nested(model) for text in getattr(part, "caveats", tuple)()]
+    """The caveats of a model, of the models that it holds and of its runs, each once."""
+    found = [text for part in nested(model) for text in part.caveats()]
+    found += baseline.caveats if (baseline := baseline_of(model)) else ()
     return tuple(dict.fromkeys(" ".join(text.split()) for text in found))
 
 

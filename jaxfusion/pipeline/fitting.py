@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 
 from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.progress import stage
+from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.geometry import Clocks, Rig
 from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
-from jaxfusion.data.runs import join
 from jaxfusion.methods import BY_NAME, DEFAULT_METHOD
 from jaxfusion.methods.base import Method, Model, on_clocks, retimed
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.masks import with_masks_filled
 from jaxfusion.pipeline.caveats import caveats_of, warn_of
+from jaxfusion.pipeline.runs import joined_runs
 
 
 def fit(
@@ -34,7 +35,8 @@ def fit(
     """Learn a model from the measurements alone. They are not cleaned first: see `clean`.
 
     Args:
-        measured: one record, or a list of runs of one rig.
+        measured: one record, or a list of runs of one rig. Each run's channels are matched to
+            the first's by name, and a zero that is plainly another is moved to the first's.
         method: one of `jaxfusion.methods`, one of your own, or a name from `METHODS`.
         homogeneous: the axes along which the flow's statistics do not vary.
         times: the output times. The default is the probes', or else the signals'.
@@ -58,27 +60,46 @@ def fit_unprepared(
     times: ArrayLike | None,
 ) -> Model:
     """Learn a model that may have yet to be `retimed`."""
-    runs = list(measured) if isinstance(measured, list | tuple) and measured else [measured]
-    for run in runs:
-        check_is_measurements(run)
-        check_has_snapshots(run, "a fit")  # type: ignore[arg-type]
-    first: Any = runs[0]
-    record = join(runs) if len(runs) > 1 else first  # type: ignore[arg-type]
-    with naming(record.source), stage("fitting"):
-        axes = axis_numbers(record.axes, homogeneous)
-        described = {"homogeneous": [record.axes[axis].name for axis in axes], **_chosen(method)}
-        own, rig = Clocks.of_record(first, times), Rig.of(record)
-        clocks = own if record is first else Clocks.of_record(record, own.output)
-        text = json.dumps(described, default=_as_json)
-        setup = Setup(rig, clocks, axes, method.name, text, method.cleans)
-        seen = record if method.takes_masks else with_masks_filled(record, rig.masks)
-        model = method.fit(seen, setup)
+    record, setup = set_up(measured, method, homogeneous, times)
+    with naming(record.source), stage(f"fitting the method {method.name!r}"):
+        seen = record if method.takes_masks else with_masks_filled(record, setup.rig.masks)
+        # A model may hold many copies of its setup, and a file needs the baseline only once.
+        model = method.fit(seen, dataclasses.replace(setup, baseline=None))
     if not isinstance(model, Model):
         raise InputError(
             f"the method {method.name!r} returns a {type(model).__name__} from `fit`. "
             "Return a subclass of jaxfusion.Model."
         )
-    return on_clocks(model, own)
+    first = measured if isinstance(measured, Measurements) else measured[0]
+    model = on_clocks(model, setup.clocks if record is first else Clocks.of_record(first, times))
+    return with_baseline(model, setup.baseline)
+
+
+def set_up(
+    measured: Measurements | Sequence[Measurements],
+    method: Method,
+    homogeneous: str | Iterable[str],
+    times: ArrayLike | None,
+) -> tuple[Measurements, Setup]:
+    """Return the one record that a method learns from, and its setup."""
+    runs: list[Any] = (
+        list(measured) if isinstance(measured, list | tuple) and measured else [measured]
+    )
+    for run in runs:
+        check_is_measurements(run)
+        check_has_snapshots(run, "a fit")
+    record, caveats = joined_runs(runs)
+    with naming(record.source):
+        axes = axis_numbers(record.axes, homogeneous)
+        described = {"homogeneous": [record.axes[axis].name for axis in axes], **_chosen(method)}
+        own, rig = Clocks.of_record(runs[0], times), Rig.of(record)
+        clocks = own if record is runs[0] else Clocks.of_record(record, own.output)
+        text, baseline = json.dumps(described, default=_as_json), Baseline.of(record, caveats)
+    return record, Setup(rig, clocks, axes, method.name, text, method.cleans, baseline)
+
+
+def with_baseline(model: Model, baseline: Baseline | None) -> Model:
+    return dataclasses.replace(model, setup=dataclasses.replace(model.setup, baseline=baseline))
 
 
 def as_method(method: str | Method, options: Mapping[str, Any]) -> Method:

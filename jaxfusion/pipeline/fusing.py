@@ -15,6 +15,7 @@ from jaxfusion.methods import DEFAULT_METHOD
 from jaxfusion.methods.base import Method, Model
 from jaxfusion.pipeline.instants import Instants, Span
 from jaxfusion.pipeline.processes import together
+from jaxfusion.pipeline.records import Speed
 from jaxfusion.pipeline.request import Request
 from jaxfusion.pipeline.resuming import Run
 
@@ -31,13 +32,14 @@ def fuse(
     clean: bool | None = None,
     skip: str | Iterable[str] = (),
     sample: int | None = None,
+    speed: Speed = None,
     progress: bool = False,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct the flow in memory, as NumPy arrays.
 
     Args:
-        measured: the snapshots and the sensors.
+        measured: the snapshots and the sensors. A fitted regression needs no snapshots.
         method: a method to fit, its name, or a model that was fitted on the same rig.
         homogeneous: the axes along which the flow's statistics do not vary.
         times: the output times. The default is the probes', or else the signals'.
@@ -48,6 +50,8 @@ def fuse(
         clean: whether to mend faults of the sensors first. By default, the method decides.
         skip: the steps of cleaning to leave out.
         sample: a seed. The result's `mean` is then one draw from the posterior, and not its mean.
+        speed: with a fitted model, the run's tunnel speed over that of the fit, or "auto" to find
+            that ratio from the sensors.
         progress: whether to show progress, and what is being done, on standard error.
         **options: those of the method.
 
@@ -55,13 +59,14 @@ def fuse(
         The mean (time, *space) of each variable, and its standard deviation if there is one.
     """
     instants = Instants.of(times, window, every)
-    request = Request.of(measured, method, homogeneous, instants, std, clean, skip, sample, options)
+    request = Request.of(
+        measured, method, homogeneous, instants, std, clean, skip, sample, options, speed
+    )
     with showing_progress(progress):
         request.announce()
         record = request.cleaned()
         record.announce()
         job = request.job(record, request.model(record))
-        job.announce()
         shape = (len(job.labels.times), *job.grid)
         mean = {name: np.empty(shape, job.dtype) for name in job.variables}
         deviation = {name: np.empty(shape, job.dtype) for name in mean if job.std}
@@ -88,6 +93,7 @@ def fuse_to_file(
     clean: bool | None = None,
     skip: str | Iterable[str] = (),
     sample: int | None = None,
+    speed: Speed = None,
     progress: bool = False,
     overwrite: bool = False,
     save_model: PathLike | None = None,
@@ -110,6 +116,6 @@ def fuse_to_file(
     with together(distributed) as team, showing_progress(progress and team.leads):
         instants = Instants.of(times, window, every)
         request = Request.of(
-            measured, method, homogeneous, instants, std, clean, skip, sample, options
+            measured, method, homogeneous, instants, std, clean, skip, sample, options, speed
         )
         Run(request, team, path, overwrite, save_model).finish()

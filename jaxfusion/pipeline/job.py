@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,16 +13,18 @@ import numpy as np
 from jaxfusion._support.errors import naming
 from jaxfusion._support.progress import tracked
 from jaxfusion.cleaning.imputation import widened
+from jaxfusion.cleaning.speed import power_of_speed
 from jaxfusion.data import blocks as cutting
-from jaxfusion.data.blocks import Record, instant_bytes, read_ahead, same_length, with_halo
+from jaxfusion.data.blocks import Record, instant_bytes, read_ahead
 from jaxfusion.data.fields import Labels
 from jaxfusion.data.geometry import Window, bracket
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.slabs import Write
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.methods.base import Model
-from jaxfusion.methods.contract import Data, Needs, check_result, check_values, checked_data
-from jaxfusion.pipeline.caveats import warn_of
+from jaxfusion.methods.contract import Data, Needs, check_result, check_values
+from jaxfusion.methods.masks import masked
+from jaxfusion.methods.windows import read_window, windows
 from jaxfusion.pipeline.devices import Estimate, Inputs, estimates
 
 _INSTRUMENTS = Data._fields
@@ -41,17 +44,27 @@ class Block:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A record, and a model that has its times."""
+    """A record, and a model that has its times.
+
+    Attributes:
+        measured: the record, at the model's speed.
+        model: the model.
+        std: whether to give the error bar.
+        dtype: the output's precision.
+        labels: the output's times, grid and attributes.
+        speed: the output is scaled to so many times the model's speed.
+        masks: nodes at which the output is NaN, beside the model's own.
+        done: a block that has been computed already, and its values.
+    """
 
     measured: Measurements
     model: Model
     std: bool
     dtype: np.dtype
     labels: Labels
-
-    def announce(self) -> None:
-        """Warn of the caveats that the output will hold."""
-        warn_of(self.labels.attributes["caveats"].splitlines())
+    speed: float = 1.0
+    masks: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    done: tuple[Block, dict[str, np.ndarray]] | None = None
 
     @functools.cached_property
     def needs(self) -> Needs:
@@ -86,19 +99,8 @@ class Job:
 
     def _windows(self, bytes_each: int, block_bytes: int) -> list[Window]:
         """Cut the output into windows of one shape. The last may overlap the one before."""
-        clocks, needs = self.model.setup.clocks.regularised, self.needs
-        count = len(clocks.output)
-        outputs = same_length(cutting.cut(count, bytes_each, block_bytes), count)
-        spans = [clocks.output[run][[0, -1]] for run in outputs]
-
-        def inputs(times: np.ndarray, margin: float, halo: int) -> list[slice]:
-            runs = [bracket(times, first - margin, last + margin) for first, last in spans]
-            return same_length([with_halo(run, halo, len(times)) for run in runs], len(times))
-
-        snapshots = inputs(clocks.snapshots, 0.0, needs.snapshot_halo)
-        # Resampling reads a few samples each side.
-        sensors = (inputs(times, needs.time_halo, 4) for times in (clocks.probes, clocks.signals))
-        return [Window(*runs) for runs in zip(outputs, snapshots, *sensors, strict=True)]
+        clocks = self.model.setup.clocks
+        return windows(clocks, self.needs, cutting.cut(len(clocks.output), bytes_each, block_bytes))
 
     def _far_apart(self, between: int) -> bool:
         """Whether to give each instant a block, and skip the bytes of input `between` them."""
@@ -111,6 +113,38 @@ class Job:
 
     def compute(self, blocks: Sequence[Block], write: Write) -> None:
         """Hand each block's run of instants to `write`, with its values, in any order."""
+        if self.done and self.done[0] in blocks:
+            write(self.done[0].run, self.done[1])
+        self._compute([x for x in blocks if not self.done or x != self.done[0]], write)
+
+    def begun(self) -> "Job":
+        """Return the job with its middle block `done`."""
+        blocks, kept = self.blocks(), {}
+        block = blocks[(len(blocks) - 1) // 2]
+        self._compute([block], lambda _, output: kept.update(jax.tree.map(np.array, output)))
+        return dataclasses.replace(self, done=(block, kept))
+
+    def rms_of_std(self) -> dict[str, float]:
+        """Each variable's error bar over the block that is `done`, at the model's speed."""
+        assert self.done
+        return {
+            name: float(
+                np.sqrt(np.nanmean(np.square(self.done[1][f"{name}_std"]).mean(0)))
+                / self._scale(name)
+            )
+            for name in self.variables
+        }
+
+    def _scale(self, name: str) -> float:
+        return self.speed ** power_of_speed(name, self.model.setup.rig.units, signal=False)
+
+    def _finished(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """Fields at the run's own speed, and with its own masks."""
+        if self.speed != 1:
+            fields = {name: values * self._scale(name) for name, values in fields.items()}
+        return masked(fields, self.masks)
+
+    def _compute(self, blocks: Sequence[Block], write: Write) -> None:
         setup, imputed = self.model.setup, self.measured.imputation_variance
 
         # Unlike a loop's variables, a function's let go of a block before the next one is begun.
@@ -119,14 +153,15 @@ class Job:
             check_result(setup, self.needs, window.output.stop - window.output.start, mean, std)
             for name, values in (*mean.items(), *std.items()):
                 check_values(setup, name, np.asarray(values))
-            output = as_datasets(mean, widened(std, imputed, setup.rig, setup.clocks, window))
+            std = widened(std, imputed, setup.rig, setup.clocks, window)
+            output = as_datasets(self._finished(mean), self._finished(std))
             repeated = block.run.start - window.output.start
             write(block.run, {k: np.asarray(x, self.dtype)[repeated:] for k, x in output.items()})
 
         with naming(self.measured.source):
             std = self.std or not self.needs.has_std  # One that was not promised must show.
             results = estimates(self.model, read_ahead(self._read, blocks), std)
-            for _ in tracked(itertools.starmap(deliver, results), len(blocks), "fusing"):
+            for _ in tracked(itertools.starmap(deliver, results), len(blocks), "fusing the record"):
                 pass
 
     def _records(self, instrument: str) -> dict[str, Record]:
@@ -135,10 +170,5 @@ class Job:
         return {name: records[name] for name in getattr(self.needs, instrument)}
 
     def _read(self, block: Block) -> tuple[Block, Inputs]:
-        window, setup = block.window, self.model.setup
-        parts = (
-            {name: record[getattr(window, kind)] for name, record in self._records(kind).items()}
-            for kind in _INSTRUMENTS
-        )
-        data = checked_data(setup, self.needs, setup.clocks.within(window), Data(*parts))
-        return block, (data, self.model.plan(window))
+        data = read_window(self.measured, self.model.setup, self.needs, block.window)
+        return block, (data, self.model.plan(block.window))

@@ -1,4 +1,4 @@
-"""What a caller asked for, and the steps from there to a job: clean, fit and retime."""
+"""What a caller asked for, and the steps from there to a job: clean, check, fit and retime."""
 
 import dataclasses
 import math
@@ -9,41 +9,37 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfusion import cleaning
 from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.progress import say, stage
+from jaxfusion.cleaning.baseline import Baseline, flow_moments
 from jaxfusion.data.axes import ON_TICK
 from jaxfusion.data.blocks import Record
-from jaxfusion.data.geometry import Clocks, Rig
-from jaxfusion.data.measurements import Measurements, check_is_measurements
-from jaxfusion.data.runs import difference
+from jaxfusion.data.geometry import Clocks
+from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
 from jaxfusion.methods import BY_NAME
 from jaxfusion.methods.base import Method, Model, retimed
-from jaxfusion.pipeline.caveats import caveats_of
-from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
+from jaxfusion.pipeline.caveats import baseline_of, caveats_of, warn_of
+from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused, with_baseline
 from jaxfusion.pipeline.instants import Instants, excerpt
 from jaxfusion.pipeline.job import Job
+from jaxfusion.pipeline.records import (
+    Cleaned,
+    Speed,
+    at_model_speed,
+    blackout,
+    check_rig,
+    check_speed,
+    on_rig,
+    other_speed,
+    with_channels_checked,
+    with_new_masks_filled,
+    without_gaps,
+)
+from jaxfusion.pipeline.runs import announce
+from jaxfusion.pipeline.trial import Trial, try_on_snapshots
 
 _HUGE_BYTES, _HUGE_GROWTH = 10e9, 100
 """An output over this size, and over so many times its input, is probably not what was meant."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Cleaned:
-    """The measurements that a model will see, and the report if they were cleaned."""
-
-    measured: Measurements
-    report: cleaning.Report | None
-
-    @classmethod
-    def of(cls, measured: Measurements, skip: Iterable[str] = ()) -> "Cleaned":
-        with stage("cleaning"):
-            return cls(*cleaning.clean(measured, skip=skip))
-
-    def announce(self) -> Measurements:
-        for finding in self.report.findings if self.report else ():
-            warn(f"cleaning: {finding.message}")
-        return self.measured
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +54,7 @@ class Request:
     clean: bool
     skip: tuple[str, ...]
     sample: int | None
+    speed: Speed = None
 
     @classmethod
     def of(
@@ -71,6 +68,7 @@ class Request:
         skip: str | Iterable[str],
         sample: int | None,
         options: dict[str, Any],
+        speed: Speed = None,
     ) -> "Request":
         check_is_measurements(measured)
         axes = _names(homogeneous)
@@ -78,14 +76,22 @@ class Request:
             method = as_method(method, options)
         elif axes or options:
             raise InputError("a fitted model has its options already. Give them to the fit.")
+        check_speed(speed, isinstance(method, Model))
         if sample is not None:
             _check_sample(sample, method)
         with naming(measured.source):
+            if isinstance(method, Model):
+                baseline = baseline_of(method)
+                if not measured.snapshots:
+                    method = with_baseline(method.without_snapshots(), baseline)
+                measured = on_rig(measured, method.setup.rig, baseline)
+            else:
+                check_has_snapshots(measured, "a fit")
             instants.clocks(measured)  # A bad window is refused before a fit is paid for.
         if clean is None:
             clean = method.setup.cleans if isinstance(method, Model) else method.cleans
         std = std and sample is None
-        return cls(measured, method, axes, instants, std, clean, _names(skip), sample)
+        return cls(measured, method, axes, instants, std, clean, _names(skip), sample, speed)
 
     @property
     def _records(self) -> list[Record]:
@@ -98,7 +104,7 @@ class Request:
 
     def least_bytes(self) -> int:
         """The output's size as far as it is known before a fit, which may drop some variables."""
-        return self._bytes(len(self.measured.probes or self.measured.snapshots))
+        return self._bytes(len(self.measured.probes or self.measured.snapshots) or 1)
 
     def _bytes(self, variables: int) -> int:
         method, measured = self.method, self.measured
@@ -108,10 +114,9 @@ class Request:
 
     def announce(self) -> None:
         """Say how much will be written, before any work is done for it."""
-        clocks, size = (
-            self.instants.clocks(self.measured),
-            self._bytes(len(self.measured.snapshots)),
-        )
+        clocks = self.instants.clocks(self.measured)
+        variables = self.measured.snapshots or self.method.needs().outputs  # type: ignore[union-attr]
+        size = self._bytes(len(variables))
         amount = f"{len(clocks.output):,} instants, {_in_words(size)}"
         outside = _beyond_snapshots(clocks, ON_TICK**2)
         say(f"writing {amount}" + (f"; {outside:,} lie beyond the snapshots" if outside else ""))
@@ -130,11 +135,28 @@ class Request:
 
     def cleaned(self) -> Cleaned:
         """A fit learns from the whole record. A fitted model needs only the part to be written."""
-        measured = self.measured
-        if isinstance(self.method, Model):
-            needs = self._drawn(self.method).needs()
-            measured = excerpt(measured, self.instants.clocks(measured).output, needs)
-        return Cleaned.of(measured, self.skip) if self.clean else Cleaned(measured, None)
+        measured, model = self.measured, self.method
+        if not isinstance(model, Model):
+            return Cleaned.of(measured, self.skip) if self.clean else Cleaned(measured)
+        baseline, needs = baseline_of(model), self._drawn(model).needs()
+        # A slower run has longer histories.
+        stretch = {None: 1.0, "auto": 2.0}.get(self.speed) or 1 / float(self.speed or 1)
+        reading = dataclasses.replace(needs, time_halo=stretch * needs.time_halo)
+        measured = excerpt(measured, self.instants.clocks(measured).output, reading, baseline)
+        record = Cleaned.of(measured, self.skip) if self.clean else Cleaned(measured)
+        with naming(measured.source), stage("checking the record", announced=False):
+            rig = check_rig(record.measured, model, self._fills and baseline is not None)
+            report_unused(model, rig)
+            record = at_model_speed(record, baseline, self.speed)
+            if not measured.snapshots and self.speed != "auto":
+                record = record.after(record.measured, (), other_speed(record, baseline))
+            if baseline is not None and not (self.clean and "calibration" in self.skip):
+                record = with_channels_checked(record, baseline, needs, self.clean)
+            return with_new_masks_filled(record, rig, model.setup.rig, baseline)
+
+    @property
+    def _fills(self) -> bool:
+        return self.clean and "gaps" not in self.skip
 
     def model(self, record: Cleaned) -> Model:
         """Fit a model, unless one was given."""
@@ -142,29 +164,76 @@ class Request:
             return self.method
         return fit_unprepared(record.measured, self.method, self.homogeneous, self.instants.times)
 
-    def job(self, record: Cleaned, model: Model) -> Job:
-        measured, report = record.measured, record.report
+    def job(self, record: Cleaned, model: Model, leads: bool = True) -> Job:
+        """Return the work to do. Only the process that `leads` warns, and finds the caveats."""
+        baseline, reused = baseline_of(model), model is self.method
+        if baseline is not None and self._fills:
+            known = len(record.report.findings) if record.report else 0
+            record = without_gaps(record, baseline, model.needs())
+            if leads and record.report:
+                announce(record.report.findings[known:], record.measured.source)
+        measured, speed = record.measured, record.speed
         with naming(measured.source):
-            rig = Rig.of(measured) if model is self.method else model.setup.rig
-            read = {name: model.setup.rig.signals[name] for name in model.needs().signals}
-            if what := difference(dataclasses.replace(model.setup.rig, signals=read), rig):
-                raise InputError(
-                    f"the record and the model differ in their {what}. Fit a model on this layout."
-                )
-            report_unused(model, rig)
-            clocks = self.instants.clocks(measured)
-            attributes, caveats = model.attributes(), caveats_of(model)
-            model = retimed(self._drawn(model), clocks)
+            clocks = self.instants.stretched(speed).clocks(measured)
+            caveats, trial = [*caveats_of(model), *record.caveats], Trial()
+            if leads and reused:
+                with stage("checking the record", announced=False):
+                    trial = try_on_snapshots(model, measured, clocks.output, record.masks)
+            elif leads:
+                report_unused(model, model.setup.rig)
+            if trial.failed:
+                caveats += [trial.caveat, *other_speed(record, baseline)]
+            caveats += blackout(measured, model.needs(), clocks.output) if leads else []
+            attributes, model = model.attributes(), retimed(self._drawn(model), clocks)
+            std, times = self.std and model.needs().has_std, self._own_times(clocks.output, speed)
+            job = Job(
+                measured, model, std, self.dtype, model.setup.labels(times), speed, record.masks
+            )
+            if leads and reused:
+                job, attributes = _with_forecast(job, attributes, trial, baseline)
         attributes |= {"caveats": "\n".join(caveats)}
-        attributes |= {} if report is None else {"cleaning": report.to_json()}
+        attributes |= {} if record.report is None else {"cleaning": record.report.to_json()}
         attributes |= {} if self.sample is None else {"sample": str(self.sample)}
-        labels = model.setup.labels(clocks.output, **attributes)
-        return Job(measured, model, self.std and model.needs().has_std, self.dtype, labels)
+        if self.speed is not None:
+            attributes["speed"] = f"{speed:.6g}"
+            say(f"taking the run's speed to be {speed:.4g} times that of the fit")
+        warn_of(caveats if leads else ())
+        return dataclasses.replace(job, labels=model.setup.labels(times, **attributes))
+
+    def _own_times(self, output: np.ndarray, speed: float) -> np.ndarray:
+        """Output times that were scaled to the model's speed, as the record had them."""
+        if speed == 1:
+            return output
+        asked = self.instants.clocks(self.measured).output
+        return asked if np.array_equal(asked * speed, output) else output / speed
 
     def _drawn(self, model: Model) -> Model:
         if self.sample is None:
             return model
         return model.realisation(jax.random.key(self.sample))
+
+
+def _with_forecast(
+    job: Job, attributes: dict[str, str], trial: Trial, baseline: Baseline | None
+) -> tuple[Job, dict[str, str]]:
+    """Put the error to expect for this record in place of the fit's.
+
+    It is the error bar over one block, times the factor by which the trial found that too narrow.
+    """
+    choice = attributes.get("choice", "").partition("; expect")[0]
+    attributes = attributes | ({"choice": choice} if choice else {})
+    sizes = baseline.rms if baseline else flow_moments(job.measured)[1]
+    if not job.std or not any(sizes.values()):
+        return job, attributes
+    job = job.begun()
+    errors = ", ".join(
+        f"{max(1, trial.ratio) * bar / sizes[name]:.2f} for {name}"
+        for name, bar in job.rms_of_std().items()
+        if sizes.get(name)
+    )
+    forecast = f"expect an NRMSE of about {errors} in this record"
+    say(forecast)
+    return job, attributes | {"choice": f"{choice or job.model.method}; {forecast}"}
 
 
 def _names(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -186,6 +255,8 @@ def _check_sample(seed: int, method: Method | Model) -> None:
 
 def _beyond_snapshots(clocks: Clocks, periods: float) -> int:
     """How many output instants lie more than so many periods outside the snapshots' span."""
+    if not len(clocks.snapshots):
+        return 0
     first, last = clocks.snapshots[[0, -1]] + periods * clocks.period * np.array([-1, 1])
     return int(((clocks.output < first) | (clocks.output > last)).sum())
 

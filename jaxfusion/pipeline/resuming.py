@@ -67,15 +67,17 @@ class Run:
             raise InputError(f"{self.path}: {lack}. Free some space, or write a window of time.")
         record = request.cleaned()
         record.announce()
-        kept = resumes and partial.model.exists()
-        model = load(partial.model, lazy=True) if kept else request.model(record)
+        kept = None
+        if resumes and partial.model.exists():
+            with contextlib.suppress(InputError):  # A model that no longer loads is fitted again.
+                kept = self._load(partial)
+        model = request.model(record) if kept is None else kept
         job = request.job(record, model)
-        job.announce()
         if not resumes:
             if partial.key():
                 warn(f"{self.path}: starting afresh, as the last run had other input or options")
             partial.restart(key)
-        if self._fits and not kept:
+        if self._fits and kept is None:
             self._keep(partial, model)
         self.team.gather()
         return job
@@ -83,8 +85,11 @@ class Run:
     def _follow(self, partial: PartialOutput) -> Job:
         record = self.request.cleaned()
         self.team.gather()
-        model = load(partial.model, lazy=True) if self._fits else self.request.model(record)
-        return self.request.job(record, model)
+        model = self._load(partial) if self._fits else self.request.model(record)
+        return self.request.job(record, model, leads=False)
+
+    def _load(self, partial: PartialOutput) -> Model:
+        return load(partial.model, lazy=True, like=self.request.method)
 
     def _keep(self, partial: PartialOutput, model: Model) -> None:
         try:
