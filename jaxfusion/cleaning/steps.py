@@ -78,8 +78,8 @@ def _hide_faults(
     findings = []
     for step, find in (
         ("stuck", functools.partial(unstick, still=still)),
-        ("stuck", hide_fills),
         ("spikes", despike),
+        ("stuck", hide_fills),
     ):
         if step in steps:
             record, found = find(measured, kind=kind, name=name)  # type: ignore[operator]

@@ -27,14 +27,14 @@ def run(options: argparse.Namespace) -> None:
     from jaxfusion.methods import DEFAULT_METHOD
     from jaxfusion.pipeline.caveats import caveats_of, warn_of
     from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
-    from jaxfusion.pipeline.records import Cleaned
+    from jaxfusion.pipeline.records import cleaned_runs
 
     check_output(options.model, options.overwrite, *options.runs)
     method = as_method(options.method or DEFAULT_METHOD, dict(options.option))
     runs = [load_as(path, Measurements) for path in options.runs]
     with showing_progress():
         if method.cleans if options.clean is None else options.clean:
-            runs = [Cleaned.of(run, options.skip).announce() for run in runs]
+            runs = [run.measured for run in cleaned_runs(runs, options.skip)]
         timed = len(runs[0].probe_times) or len(runs[0].signal_times)
         times = None if timed else subdivided(runs[0].snapshot_times, _PHASES)
         model = fit_unprepared(runs, method, options.homogeneous, times)

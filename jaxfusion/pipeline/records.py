@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -26,7 +26,7 @@ from jaxfusion.methods.base import Model
 from jaxfusion.methods.contract import Needs
 from jaxfusion.methods.masks import filled
 from jaxfusion.operators.readings import at_times
-from jaxfusion.pipeline.runs import announce
+from jaxfusion.pipeline.runs import announce, named
 
 Speed = float | Literal["auto"] | None
 
@@ -80,6 +80,14 @@ class Cleaned:
         return dataclasses.replace(
             self, measured=measured, caveats=(*self.caveats, *caveats), **changes
         )
+
+
+def cleaned_runs(runs: Sequence[Measurements], skip: Iterable[str] = ()) -> list[Cleaned]:
+    """Clean each run of a fit, and warn of each correction with the name of its run."""
+    cleaned = [Cleaned.of(run, skip) for run in named(runs)]
+    for run in cleaned:
+        run.announce()
+    return cleaned
 
 
 def check_speed(speed: Speed, fitted: bool) -> None:
