@@ -1,10 +1,12 @@
-"""Which axes and variables lie along x, y and z, for pictures and exports that show a vector."""
+"""Which axes and variables lie along x, y and z, and which node lies at a point."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.data.axes import Axis
+from jaxfusion.data.axes import Axis, axis_numbers
 
 _COMPONENT = re.compile(r"(?P<letter>[uvw])|(?:[uv]|vel|velocity)[ _]?(?P<axis>[xyz])", re.I)
 
@@ -49,3 +51,19 @@ def velocity_components(
             f"List its components along x, y and z, from the variables {variables}."
         )
     return {direction: name for direction, name in enumerate(named) if name}
+
+
+def nearest_node(axes: Sequence[Axis], point: Mapping[str, float]) -> tuple[int, ...]:
+    """The node nearest to a point, which may lie up to one spacing outside the grid."""
+    axis_numbers(axes, point)
+    node = []
+    for axis in axes:
+        index = float(axis.locate(point.get(axis.name, np.nan))) if len(axis) > 1 else 0.0
+        if not -1 <= index <= len(axis):
+            raise InputError(
+                f"the point needs a coordinate along {axis.name!r}, from "
+                f"{axis.coordinates.min():g} to {axis.coordinates.max():g}. Give one for each axis."
+            )
+        nearest = round(index)
+        node.append(nearest % len(axis) if axis.period else min(max(nearest, 0), len(axis) - 1))
+    return tuple(node)

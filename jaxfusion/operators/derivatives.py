@@ -6,9 +6,9 @@ stencil stops at an end, a mask or a pause, so it never reads across a body.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,18 +40,22 @@ class Derivative(LinearOperator):
     periodic: bool = static()
     input_shape: Shape = static()
 
-    def apply(self, x: jax.Array) -> jax.Array:
+    def apply(self, x: Any) -> Any:
+        """Return D x. A NumPy array stays one, unless the weights are on a device."""
         chex.assert_axis_dimension(x, self.axis, self.input_shape[self.axis])
+        on_host = isinstance(x, np.ndarray) and isinstance(self.weights, np.ndarray)
+        xp: Any = np if on_host else jnp
         if self.known is not None:
-            x = jnp.where(self.known, x, 0)
+            x = xp.where(self.known, x, 0)
         reach, size = len(self.weights) // 2, x.shape[self.axis]
         widths = [(0, 0)] * x.ndim
         widths[self.axis] = (reach, reach)
-        padded = jnp.pad(x, widths, "wrap" if self.periodic else "constant")
+        padded = xp.pad(x, widths, "wrap" if self.periodic else "constant")
+        trailing = (slice(None),) * (-1 - self.axis)
         terms = [
-            weight * (jax.lax.slice_in_dim(padded, start, start + size, axis=self.axis) - x)
+            weight * (padded[..., start : start + size, *trailing] - x)
             for start, weight in zip(
-                reach + _offsets(reach), jnp.asarray(self.weights, x.dtype), strict=True
+                reach + offsets(reach), xp.asarray(self.weights, x.dtype), strict=True
             )
         ]
         return sum(terms[1:], terms[0])
@@ -115,7 +119,8 @@ def time_derivative(
     return _differences(tuple(shape), steps, 0, 1, reach, None)
 
 
-def _offsets(reach: int) -> np.ndarray:
+def offsets(reach: int) -> np.ndarray:
+    """The places of a node's neighbours, in the order of `Derivative.weights`."""
     return np.delete(np.arange(-reach, reach + 1), reach)
 
 
@@ -150,7 +155,7 @@ def _differences(
 
 def _weights(steps: np.ndarray, order: int, reach: int) -> np.ndarray:
     """The weights (before, after, node, offset), for each number of neighbours on each side."""
-    offsets = _offsets(reach)
+    places = offsets(reach)
     steps = np.where(np.isfinite(steps), steps, steps[np.isfinite(steps)][:1].sum() or 1.0)
     behind = -np.cumsum([np.roll(steps, k + 1) for k in range(reach)], 0)
     ahead = np.cumsum([np.roll(steps, -k) for k in range(reach)], 0)
@@ -158,7 +163,7 @@ def _weights(steps: np.ndarray, order: int, reach: int) -> np.ndarray:
     table = np.zeros((reach + 1, reach + 1, len(steps), 2 * reach))
     for before, after in np.ndindex(reach + 1, reach + 1):
         if before + after >= order:
-            used = (-before <= offsets) & (offsets <= after)
+            used = (-before <= places) & (places <= after)
             powers = np.arange(1, before + after + 1)
             # Σₖ wₖ dₖᵖ is order! for p = order, and zero for the other powers.
             moments = math.factorial(order) * (powers == order)

@@ -58,8 +58,9 @@ def common_scales(lengths: Mapping[str, str], speeds: Mapping[str, str], time: s
 
 def _common_units(length: str, speed: str, time: str) -> tuple[str, str, str]:
     """The units of length, speed and time to convert to."""
-    if length and "".join(time.split()) == f"{length}/{speed}":  # Such as D, U and D/U.
-        return length, speed, time
+    named_scales = length and speed and "/" not in speed and factor(length, "m") is None
+    if named_scales and not in_si(speed) and "".join(time.split()) in ("", f"{length}/{speed}"):
+        return length, speed, time or f"{length}/{speed}"  # Such as D, U and D/U.
     numerator, _, denominator = (part.strip() for part in speed.partition("/"))
     if denominator and not in_si(speed):  # Such as px/frame.
         return numerator, speed, denominator

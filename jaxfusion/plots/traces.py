@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.data.axes import Axis, axis_numbers, instants_within, typical_step
+from jaxfusion.data.axes import Axis, instants_within, typical_step
 from jaxfusion.data.blocks import Record, selected, walk
+from jaxfusion.data.cartesian import nearest_node
 from jaxfusion.data.fields import Field, Reconstruction, as_field
 from jaxfusion.data.geometry import probe_nodes
 from jaxfusion.data.measurements import Measurements
@@ -66,22 +67,6 @@ def plot_trace(
     panels[-1].set_xlabel(label("t", field.units.get("t")))
     figure.suptitle(label(f"At {coordinates_text(place)}", width=80))
     return figure
-
-
-def nearest_node(axes: Sequence[Axis], point: Mapping[str, float]) -> tuple[int, ...]:
-    """The node nearest to a point, which may lie up to one spacing outside the grid."""
-    axis_numbers(axes, point)
-    node = []
-    for axis in axes:
-        index = float(axis.locate(point.get(axis.name, np.nan))) if len(axis) > 1 else 0.0
-        if not -1 <= index <= len(axis):
-            raise InputError(
-                f"the point needs a coordinate along {axis.name!r}, from "
-                f"{axis.coordinates.min():g} to {axis.coordinates.max():g}. Give one for each axis."
-            )
-        nearest = round(index)
-        node.append(nearest % len(axis) if axis.period else min(max(nearest, 0), len(axis) - 1))
-    return tuple(node)
 
 
 def nearest_wire(

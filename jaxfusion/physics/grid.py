@@ -1,0 +1,90 @@
+"""A flow's masked grid, and the quantities that follow from the velocity's gradient on it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.operators.derivatives import Derivative
+from jaxfusion.physics.flow import Flow
+
+Vector = Sequence[jax.Array]
+"""An array (..., *space) for each direction of a flow."""
+
+
+@pytree
+class Grid:
+    """The derivatives along a flow's directions, and the nodes at which they exist.
+
+    Attributes:
+        flow: the directions, components and units.
+        measured: the nodes (*space) that are not masked.
+        valid: those of them that have a neighbour along every direction.
+        slopes: the first derivative along each direction.
+    """
+
+    flow: Flow = static()
+    measured: Array
+    valid: Array
+    slopes: tuple[Derivative, ...]
+
+    @classmethod
+    def of(cls, flow: Flow, mask: np.ndarray) -> "Grid":
+        """The grid of a flow whose velocity is unknown where `mask` (*space) is true."""
+        slopes = flow.derivatives(mask)
+        valid = np.all(np.broadcast_arrays(~mask, *(slope.defined for slope in slopes)), 0)
+        return cls(flow, ~mask, valid, slopes)
+
+    def velocity(self, fields: Mapping[str, Any]) -> Vector:
+        """Return the velocity in the flow's common units, with zero at masked nodes."""
+        return [jnp.where(self.measured, part, 0) for part in self.flow.velocity(fields)]
+
+    def links(self) -> list[Any]:
+        """For each direction, whether a node (*space) and the next one are both valid."""
+        xp, links = self.valid.__array_namespace__(), []
+        for number in self.flow.along:
+            axis = self.flow.axes[number]
+            has_next = (np.arange(len(axis)) < len(axis) - 1) | (axis.period is not None)
+            both = self.valid & xp.roll(self.valid, -1, number)
+            links.append(both & self.along_axis(has_next, number))
+        return links
+
+    def along_axis(self, values: np.ndarray, number: int) -> np.ndarray:
+        """Shape values along one axis so that they broadcast against (..., *space)."""
+        return values.reshape(-1, *[1] * (len(self.flow.axes) - 1 - number))
+
+    def blurred(self, values: jax.Array, passes: int = 1) -> jax.Array:
+        """Average (..., *space) over neighbours, by the weights ¼, ½, ¼ along each direction."""
+        for slope, linked in passes * list(zip(self.slopes, self.links(), strict=True)):
+            flux = jnp.where(linked, jnp.roll(values, -1, slope.axis) - values, 0)
+            values += (flux - jnp.roll(flux, 1, slope.axis)) / 4
+        return values
+
+    def divergence(self, velocity: Vector) -> jax.Array:
+        """∇·u. On a plane it is −∂w/∂z, the squeezing of the flow through the plane."""
+        return sum(slope.apply(part) for slope, part in zip(self.slopes, velocity, strict=True))
+
+    def vorticity(self, velocity: Vector) -> dict[str, jax.Array]:
+        """∇ × u, right-handed in x, y and z, by the letter of each component that is known."""
+        letters, found = self.flow.directions, {}
+        for normal, first, second in ("zxy", "xyz", "yzx"):
+            if first in letters and second in letters:
+                i, j = letters.index(first), letters.index(second)
+                found[normal] = self.slopes[i].apply(velocity[j]) - self.slopes[j].apply(
+                    velocity[i]
+                )
+        return found
+
+    def q_criterion(self, velocity: Vector) -> jax.Array:
+        """Q = ½ (‖Ω‖² − ‖S‖²) = −½ Σ ∂ᵢuⱼ ∂ⱼuᵢ, which is positive where rotation beats strain."""
+        gradient = [[slope.apply(part) for slope in self.slopes] for part in velocity]
+        pairs = np.ndindex(len(velocity), len(velocity))
+        return -sum(gradient[i][j] * gradient[j][i] for i, j in pairs) / 2
+
+    def advection(self, velocity: Vector) -> Vector:
+        """(u·∇) u."""
+        carriers = list(zip(velocity, self.slopes, strict=True))
+        return [sum(speed * slope.apply(part) for speed, slope in carriers) for part in velocity]
