@@ -106,7 +106,7 @@ class Integrator:
         return values - values.mean(space, where=chosen, keepdims=True)
 
     def unexplained(self, gradient: Vector, integral: jax.Array) -> tuple[Vector, jax.Array]:
-        """Return what the integral leaves of a gradient, and the weighted sum (time,) of squares."""
+        """Return what an integral leaves of a gradient, and its weighted sum (time,) of squares."""
         left, total = [], jnp.zeros(len(integral), integral.dtype)
         for part, weight, step, n in zip(
             gradient, self.weights, self.steps, self.axes, strict=True

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfusion._support.errors import InputError
 from jaxfusion.data.axes import Axis, instants_within, typical_step
 from jaxfusion.data.blocks import Record, selected, walk
 from jaxfusion.data.cartesian import nearest_node
