@@ -14,6 +14,7 @@ import numpy as np
 from jaxfusion.cleaning.edits import mapped
 from jaxfusion.cleaning.regression import FEWEST_PAIRS, SIGNIFICANT, Regression, credible
 from jaxfusion.cleaning.report import Finding, listed
+from jaxfusion.cleaning.surroundings import median
 from jaxfusion.data.axes import ON_TICK, typical_step
 from jaxfusion.data.blocks import Record, cut
 from jaxfusion.data.measurements import Measurements
@@ -27,6 +28,8 @@ _LEAST_DELAY = 0.1
 """In samples."""
 _LEAST_CHANGE = 0.02
 """A delay that changes the wires by less than this share of their rms is left alone."""
+_OUTLYING = 5.0
+"""In robust standard deviations."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,6 +45,22 @@ class Pairs:
         times, in_snapshots, _ = paired_readings(measured, name, _MOST_PAIRS)
         index = np.interp(times, measured.probe_times, np.arange(len(measured.probe_times)))
         return cls(in_snapshots, index, measured.probes[name])
+
+    def without_outliers(self) -> "Pairs":
+        """Hide spurious vectors: those far outside their node's spread, or that of its misfit."""
+
+        def scores(values: np.ndarray, least: float) -> np.ndarray:
+            distance = values - median(values)
+            with np.errstate(all="ignore"):
+                scaled = distance / np.maximum(median(abs(distance)) / 0.6745, least)
+            return np.where(np.isinf(scaled), np.nan, scaled)
+
+        if len(self.index) < FEWEST_PAIRS:
+            return self
+        own = scores(self.in_snapshots, 0)
+        misfit = scores(own - scores(self.delayed(np.zeros(own.shape[1]))[0], 0), 1 / _OUTLYING)
+        spurious = (abs(own) > _OUTLYING) | (abs(misfit) > _OUTLYING)
+        return dataclasses.replace(self, in_snapshots=np.where(spurious, np.nan, self.in_snapshots))
 
     def delayed(self, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The wires (instant, probe) so many samples later, and their change in one sample."""
@@ -198,6 +217,12 @@ def _disagreement(
 ) -> list[Finding]:
     """Report wires that do not follow the snapshots. A few among good ones get a gain of NaN."""
     judged = fit.count >= 3 * FEWEST_PAIRS
+    if (known := np.isfinite(fit.correlation)).any() and not judged.all():
+        # With few pairs, a wire must be plainly worse than the others, by Fisher's test.
+        fisher = np.arctanh(np.clip(fit.correlation, -0.99, 0.99))
+        usual = np.median(fisher[known])
+        plain = (usual - fisher) * np.sqrt(np.maximum(fit.count - 3, 0)) > 1.5 * SIGNIFICANT
+        judged |= known & ((fit.correlation >= 0.4) | plain)
     astray = np.flatnonzero(judged & (fit.correlation < 0.4))
     if not len(astray):
         return []

@@ -141,6 +141,8 @@ def _chosen(method: Method) -> dict[str, Any]:
 
 def _as_json(value: Any) -> Any:
     """An array is recorded by its values, a method by its options, and all else by its name."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     if isinstance(value, np.generic | np.ndarray | jax.Array):
         return value.tolist()
     if isinstance(value, Method):
