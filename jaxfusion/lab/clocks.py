@@ -90,12 +90,13 @@ def _unrounded(elapsed: np.ndarray, precision: float) -> np.ndarray:
     return step * ticks if rounded else elapsed
 
 
-def pause_shown(between: float, length: float, step: float) -> float:
+def pause_shown(between: float, length: float, step: float, drift: float = 0.02) -> float:
     """The pause after `length` seconds of samples, if the next began `between` seconds after them.
 
-    That is by the computer's clock, which jitters, drifts, and may count whole seconds.
+    That is by the computer's clock, which jitters and may count whole seconds. It may `drift` from
+    the samples by that share, and far if their step was rounded.
     """
-    doubt = max(1.5 * step, 0.02 * length, 1.0 if between % 1 == 0 and length % 1 > step else 0.02)
+    doubt = max(1.5 * step, drift * length, 1.0 if between % 1 == 0 and length % 1 > step else 0.02)
     return between - length if between - length > doubt else 0.0
 
 

@@ -171,6 +171,16 @@ def test_tdms_start_times_count_between_channels_and_files(tmp_path, start, offs
     assert_wires(measured, np.c_[WIRES[:, 0], np.r_[[np.nan] * 5, WIRES[:-5, 1]]])
 
 
+def test_a_short_pause_between_long_tdms_files_stays(tmp_path):
+    parts = [
+        tdms(tmp_path / f"{n}.tdms", ("run", "p", WIRES[:, n], 1.0, 21_000 * n, 0)) for n in (0, 1)
+    ]
+    np.testing.assert_allclose(signals_of(tmp_path, parts).signal_times, np.arange(42))
+    long = np.tile(WIRES[:, 0], 500)
+    parts = [tdms(tmp_path / f"{n}.tdms", ("run", "p", long, 0.01, 106_000 * n, 0)) for n in (0, 1)]
+    assert signals_of(tmp_path, parts).signal_times[len(long)] == pytest.approx(106)
+
+
 def test_a_computer_whose_clock_is_off_has_a_way_out(tmp_path):
     a, b = (("run", name, wire, 0.01) for name, wire in zip("ab", WIRES.T, strict=True))
     wires = tdms(tmp_path / "wires.tdms", (*a, 0, 0), (*b, 0, 0))
@@ -201,6 +211,10 @@ def test_a_counter_before_the_time_is_not_the_time(tmp_path):
 def test_a_temperature_may_rise(tmp_path, name):
     table = np.c_[WIRES[:, 0], 21 + TICKS]
     assert_signals(signals_of(tmp_path, f"t,p,{name}\n" + lines(np.c_[TICKS, table])), table)
+
+
+def test_a_temperature_is_no_time(tmp_path):
+    assert_signals(signals_of(tmp_path, "p,T\n" + lines(WIRES), signal_rate=100))
 
 
 def tektronix():

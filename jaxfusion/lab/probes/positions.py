@@ -90,8 +90,9 @@ class Rake:
                 )
 
 
-def read_rake(path: Path, skip: Skips) -> Rake:
+def read_rake(path: Path, skip: Skips | None = None) -> Rake:
     """Read a table of positions, but for the wires and columns to `skip`."""
+    skip = skip or Skips()
     with reading(path):
         rake = parse_table(path, lambda text: _parsed(text, path, skip))
         skipped = skip.named([wire.name for wire in rake.wires])

@@ -119,6 +119,12 @@ def _from_table(table: Table, components: Sequence[str | None], wanted: Wanted) 
     if len(clock) == 2 and not is_stamp(table.first_row[clock[1]]):
         clock = clock[1:]
     columns = table.numbers([*clock, *kept])
+    if (
+        [headings[c] for c in clock] == ["T"]
+        and not wanted.clock
+        and (np.diff(columns[clock[0]]) < 0).any()
+    ):
+        clock, kept = [], [*clock, *kept]  # It is a temperature.
     if clock and not is_stamp(table.first_row[clock[-1]]):
         columns[clock[-1]] = in_seconds(columns[clock[-1]], split_units(headings[clock[-1]])[1])
     elif len(clock) == 2:
@@ -175,6 +181,13 @@ def _from_arrays(arrays: Sequence[Array], wanted: Wanted) -> list[Recording]:
     ]
     data = [series[at] for at in kept if all(series[at] is not array for array in clocks)]
     lengths = [array.size for array in clocks]
+    counts = {*lengths, max((max(array.shape) for array in data), default=0)}
+    settings = [
+        a.name for a in data if a.rank == 2 and not counts & {*a.shape} and not role_of(a.leaf)
+    ]
+    data = [array for array in data if array.name not in settings]
+    if settings and not wanted.wires:
+        warn(f"{listed(settings)} is too short to hold samples, and is left out as a setting.")
     is_listed = any(a.rank == 1 and is_among(a.leaf, wanted.wires) for a in data)
     if is_listed or all(array.rank != 2 for array in data):
         found = _from_lists(data, lengths or [max((a.size for a in data), default=0)], wanted)
@@ -214,12 +227,6 @@ def _from_matrices(
     """Each channel of the matrices and of the lists beside them, with its array's full name."""
     matrices = [a for a in data if a.rank == 2 and role_of(a.leaf) not in SPACE]
     measures = {a.name: role_of(a.leaf) for a in matrices if role_of(a.leaf) in COMPONENTS}
-    longest = max((max(array.shape) for array in data), default=0)
-    if settings := [
-        a.name for a in matrices if not {*a.shape} & {*lengths, longest} and a.name not in measures
-    ]:
-        warn(f"{listed(settings)} is too short to hold samples, and is left out as a setting.")
-        matrices = [array for array in matrices if array.name not in settings]
     if not wanted.wires and not is_bare:
         measures = {array.name: split_units(array.leaf)[0] for array in matrices}
     components = [array for array in matrices if array.name in measures]

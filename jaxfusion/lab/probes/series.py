@@ -183,7 +183,7 @@ def _end_to_end(parts: list[Series]) -> Series:
     clocks, kept = [parts[0].elapsed], [slice(None)]
     for before, part in itertools.pairwise(parts):
         length = before.elapsed[-1] + step
-        pause = pause_shown(part.started - before.started, length, step)
+        pause = pause_shown(part.started - before.started, length, step, drift=1e-3)
         if is_timed:
             pause = part.first - before.first - length
             if pause < -1.5 * step:

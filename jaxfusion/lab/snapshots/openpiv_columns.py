@@ -17,7 +17,7 @@ def openpiv_headings(table: Table, hints: Hints) -> tuple[str, ...]:
     headings = [f"column {place + 1}" if place < count else "" for place in range(table.width)]
     if hints.columns.keys() & set("xyzuv"):
         return tuple(headings)
-    if count > 4 and is_matrix(table) and np.ptp(table.numbers([1])[1]):
+    if count > 4 and is_matrix(table) and all(map(np.ptp, table.numbers([0, 1]).values())):
         raise InputError(
             f"line {table.heading_line}: the {count} columns have no headings, and the first two "
             "are no grid of x and y. If this is a matrix of one component, give --axes y,x and "

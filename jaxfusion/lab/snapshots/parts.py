@@ -35,8 +35,8 @@ def grouped(files: Sequence[Path]) -> list[list[Path]]:
     if not 1 < len(series) <= _MOST_PARTS:
         return alone
     parts = [(sorted(own, key=numbers_in), _components(own[0])) for own in series.values()]
-    held = [name for _, components in parts for name in components]
-    if not held or len(set(held)) < len(held):
+    held = [name for _, components in parts for name in components or ()]
+    if not held or len(set(held)) < len(held) or any(own is None for _, own in parts):
         return alone
     shared = [own[0] for own, components in parts if len(own) == 1 and not components]
     runs = [own for own, components in parts if len(own) > 1 or components]
@@ -75,7 +75,10 @@ def is_matrix(table: Table) -> bool:
     if table.headings or filled(table.first_row) < 3:
         return not table.headings
     x, y = table.numbers([0, 1]).values()
-    fewer, more = sorted(len(np.unique(line)) for line in (x, y))
+    if not np.isfinite(x + y).all():
+        return True
+    # Coordinates may differ in their last digits.
+    fewer, more = sorted(len(np.unique((a / (np.ptp(a) or 1)).round(3))) for a in (x, y))
     # On a grid, each x and each y comes several times, and together they fill most of it.
     return fewer < 2 or more == len(x) or fewer * more > 4 * len(x)
 
@@ -87,7 +90,7 @@ def as_arrays(table: Table, file: Path) -> list[Array]:
     if is_matrix(table):
         columns = table.numbers(range(table.filled_width()))
         return [Array.of(name, np.column_stack(list(columns.values())))]
-    headings = table.headings or ("x", "y", *([name] if table.width == 3 else "uv"))
+    headings = table.headings or (("x", "y", name) if table.width == 3 else ("x", "y", "u", "v"))
     columns = table.numbers(at for at in numeric if at < len(headings) and headings[at])
     arrays = []
     for at, values in columns.items():
@@ -109,11 +112,12 @@ def _open_part(file: Path) -> Iterator[list[Array]]:
         yield arrays
 
 
-def _components(file: Path) -> Sequence[str]:
-    """Those that a file holds. One that cannot be read so is left to the usual readers."""
+def _components(file: Path) -> list[str] | None:
+    """Those that a file holds, or None if it is a whole frame in text, or cannot be read."""
     try:
         with warnings.catch_warnings(action="ignore"), reading(file), _open_part(file) as arrays:
             roles = {role_of(array.leaf) for array in arrays}
-            return [name for name in COMPONENTS if name in roles]
     except InputError:
-        return COMPONENTS
+        return None
+    held = [name for name in COMPONENTS if name in roles]
+    return None if len(held) > 1 and format_of(file) == "text" else held
