@@ -17,12 +17,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "quantities", nargs="+", choices=QUANTITIES, metavar="QUANTITY", help=", ".join(QUANTITIES)
     )
-    parser.add_argument(
-        "--viscosity",
-        type=float,
-        metavar="NU",
-        help="kinematic, in m²/s if the field has units (default: leave its term out)",
-    )
     add_pressure(parser)
     add_velocity(parser)
     add_instants(parser)
@@ -30,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_derive(parser: argparse._ActionsContainer) -> None:
-    """Add the flags by which `fuse` derives quantities, but for --viscosity."""
+    """Add the flags by which `fuse` derives quantities. --physics shares their --viscosity."""
     parser.add_argument(
         "--derive",
         nargs="+",
@@ -45,10 +39,16 @@ def add_derive(parser: argparse._ActionsContainer) -> None:
 
 def add_pressure(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
+        "--viscosity",
+        type=float,
+        metavar="NU",
+        help="kinematic, in m2/s if the record has units (default: leave its term out)",
+    )
+    parser.add_argument(
         "--density",
         type=float,
         metavar="RHO",
-        help="in kg/m³ if the record has units (default: write the pressure over the density)",
+        help="in kg/m3 if the record has units (default: write the pressure over the density)",
     )
     parser.add_argument(
         "--zero-at",
