@@ -83,6 +83,8 @@ def test_a_method_lends_a_saved_model_its_lambda(forget):
     assert main("fit model.h5 m.h5 --method mine:ready".split()) == 0
     assert main("info model.h5 --import mine".split()) == 2
     assert main("info model.h5 --method mine:ready".split()) == 0
+    assert main("fuse m.h5 out.h5 --model model.h5 --method mine:ready".split()) == 0
+    assert (jf.load("out.h5").mean["u"] == -4).all()
 
 
 def test_a_model_that_a_script_saved_opens_once_the_script_is_imported(forget):
