@@ -50,6 +50,8 @@ def write_xdmf(
     """
     arrays = {name: _Array.of(field, group, name, path.parent) for name in field.values}
     shape, geometry = _geometry(field.axes)
+    shared = Element("Geometry", GeometryType="VXVYVZ" if len(geometry) == 3 else "XYZ")
+    shared.extend(geometry)
     vector = "velocity"
     while vector in arrays:
         vector += "_vector"
@@ -59,13 +61,13 @@ def write_xdmf(
         SubElement(grid, "Time", Value=repr(float(field.times[instant])))
         mesh = "3DRectMesh" if len(geometry) == 3 else "3DSMesh"
         SubElement(grid, "Topology", TopologyType=mesh, Dimensions=_words(shape))
-        nodes = SubElement(grid, "Geometry", GeometryType="VXVYVZ" if len(geometry) == 3 else "XYZ")
-        for place in range(len(geometry)):
-            if portable:
-                SubElement(nodes, "xi:include", xpointer=f"element(/1/1/{place + 1})")
-            else:
-                shared = SubElement(nodes, "DataItem", Reference="XML")
-                shared.text = f"/Xdmf/Domain/DataItem[{place + 1}]"
+        if portable:
+            SubElement(grid, "xi:include", xpointer="element(/1/1/1)")
+        else:
+            nodes = SubElement(grid, "Geometry", shared.attrib)
+            for place in range(len(geometry)):
+                reference = SubElement(nodes, "DataItem", Reference="XML")
+                reference.text = f"/Xdmf/Domain/Geometry/DataItem[{place + 1}]"
         for name, array in arrays.items():
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar")
             attribute.append(array.instant(instant, shape, portable))
@@ -85,7 +87,7 @@ def write_xdmf(
     with path.open("w", encoding="utf-8") as file:
         file.write('<?xml version="1.0" encoding="utf-8"?>\n')
         file.write('<Xdmf Version="2.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n')
-        file.writelines(f"{tostring(item, 'unicode')}\n" for item in geometry)
+        file.write(f"{tostring(shared, 'unicode')}\n")
         file.write('<Grid Name="flow" GridType="Collection" CollectionType="Temporal">\n')
         for instant in tracked(instants, len(instants), "exporting"):
             file.write(f"{tostring(grid(instant), 'unicode')}\n")

@@ -101,3 +101,19 @@ def test_a_clock_that_counts_frames(tmp_path, units):
     assert_flow(read(tmp_path / "a.nc"), times=(0, 0.1, 0.3))
     table = f"x,y,u,v,t [{units}]\n" + "".join(lines(rows(k, n)) for k, n in enumerate((4, 5, 7)))
     assert_flow(read(write(tmp_path / "a.csv", table)), times=(0, 0.1, 0.3))
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_unsigned_numbers_in_a_signed_type(tmp_path, engine):
+    stored = (U * 7000).round().astype("u2")
+    stored[0, 0, :2] = 65535, 65000
+    attrs = {"_Unsigned": "true", "scale_factor": 1 / 7000, "_FillValue": np.int16(-1)}
+    attrs["valid_range"] = np.uint16([0, 64000]).view("i2")
+    grid = {"t": [0, 0.1, 0.2], "x": X, "y": Y}
+    dataset = xarray.Dataset({"u": (list(grid), stored.view("i2"), attrs)}, grid)
+    dataset.to_netcdf(path := tmp_path / "a.nc", engine=engine)
+    found = [read(path).snapshots["u"][:], jf.from_xarray(dataset).values["u"]]
+    found.append(jf.from_xarray(xarray.load_dataset(path)).values["u"])
+    found += [jf.load(path).values["u"]] if engine == "h5netcdf" else []
+    for values in found:
+        np.testing.assert_allclose(values, np.where(stored > 64000, np.nan, U), rtol=1e-6)

@@ -49,7 +49,9 @@ class Probes:
     def units(self) -> dict[str, str]:
         """The units for each component if there are no snapshots: the first stated speed's."""
         stated = (channel.units for own in self.channels for channel in own if in_si(channel.units))
-        return dict.fromkeys(COMPONENTS, next(stated, ""))
+        # In a rake of w1, w2 and so on, the w stands for "wire".
+        is_plain = all(re.match(r"w.", w.name) and w.component != "w" for w in self.rake.wires)
+        return dict.fromkeys(COMPONENTS[: 2 if is_plain else 3], next(stated, ""))
 
     def by_component(self, units: Mapping[str, str], dtype: np.dtype) -> dict[str, np.ndarray]:
         """Arrays (time, probe) in the snapshots' `units`, NaN where a wire measures another."""
