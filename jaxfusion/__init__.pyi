@@ -20,6 +20,7 @@ from ._support.pytrees import static as static
 from .checking import compare_solvers as compare_solvers
 from .cleaning import clean as clean
 from .cost import Cost as Cost
+from .cost import Residual as Residual
 from .cost import Term as Term
 from .cost import fusion_cost as fusion_cost
 from .data.axes import Axis as Axis
@@ -40,6 +41,7 @@ from .methods.base import Method as Method
 from .methods.base import Model as Model
 from .methods.base import Schedule as Schedule
 from .metrics import score as score
+from .physics.deriving import derive as derive
 from .pipeline import fit as fit
 from .pipeline import fuse as fuse
 from .pipeline import fuse_to_file as fuse_to_file
@@ -48,6 +50,7 @@ from .planning import plan as plan
 from .solvers import Solution as Solution
 from .solvers import closed_form as closed_form
 from .solvers import conjugate_gradients as conjugate_gradients
+from .solvers import gauss_newton as gauss_newton
 from .solvers import minimize as minimize
 from .validation import compare_methods as compare_methods
 from .validation import validate as validate

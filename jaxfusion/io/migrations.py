@@ -21,11 +21,23 @@ _FIELDS_OF_1 = {
     "Weights": {"fills": "imputation", "lacks": "missing"},
 }
 """The fields that format 2 has renamed, by their class's tag in format 2."""
+_FIELDS_OF_2 = {
+    "Blend": {
+        "kriging_gain": "first_gain",
+        "regression_gain": "second_gain",
+        "kriging_error": "first_error",
+        "regression_error": "second_error",
+        "vouched": "resolves_time",
+    },
+    "RegressionModel": {"influence_fade": "influence_correlation"},
+    "regression.Residual": {"fade": "correlation"},
+}
+"""The fields that format 3 has renamed, by their class's tag."""
 
 
 def migrated(tree: Any, written: int, file: h5py.File) -> Any:
     """Take a tree from the format that it was `written` in through each later one."""
-    for step in (_from_1,)[written - 1 :]:
+    for step in (_from_1, _from_2)[written - 1 :]:
         tree = _each_object(tree, lambda node, step=step: step(node, file))  # type: ignore[misc]
     return tree
 
@@ -72,3 +84,18 @@ def _record_masks(model: Node, file: h5py.File) -> None:
     for variable, mask in zip(sorted(dict(rig["wires"]["dict"])), np.isnan(mean), strict=True):
         if mask.any():
             rig["masks"]["dict"].append([variable, mask.reshape(shape)])
+
+
+def _from_2(node: Node, _: h5py.File) -> None:
+    package, _dot, name = node["class"].partition(".")
+    if package != "jaxfusion":
+        return
+    renamed = _FIELDS_OF_2.get(name, {})
+    fields = node["fields"] = {renamed.get(key, key): x for key, x in node["fields"].items()}
+    if name == "regression.Kernel":
+        del fields["noise"]  # Only the fit read it.
+    if name == "AutoModel":  # It had a field for each of its two parts.
+        parts = dict(enumerate([fields.pop("kriging"), fields.pop("regression")]))
+        kept = {stream: part for stream, part in parts.items() if part is not None}
+        fields["models"], fields["streams"] = {"tuple": [*kept.values()]}, {"tuple": [*kept]}
+        fields["blends"] = {"tuple": [fields["blends"]] * (len(kept) - 1)}

@@ -152,7 +152,9 @@ class Model(abc.ABC):
         needs = model.needs()
         mean, std = evaluate(model, checked_data(model.setup, needs, clocks, given), schedule._plan)
         check_result(model.setup, needs, len(clocks.output), mean, std)
-        return Reconstruction(mean, std, model.setup.labels(clocks.output, **model.attributes()))
+        caveats = "\n".join(dict.fromkeys(x for part in nested(model) for x in part.caveats()))
+        labels = model.setup.labels(clocks.output, **model.attributes(), caveats=caveats)
+        return Reconstruction(mean, std, labels)
 
     def sample(
         self,
@@ -200,6 +202,9 @@ class Model(abc.ABC):
             What a call of the model takes as its `schedule`.
         """
         return self._schedule(Clocks.of(snapshot_times, probe_times, times, signal_times))
+
+    def _retimed(self, clocks: Clocks) -> Self:
+        return _with_clocks(_in_parts(self, lambda part: part._retimed(clocks)), clocks).prepare()
 
     def _schedule(self, clocks: Clocks) -> Schedule:
         model = retimed(self, clocks)
@@ -299,6 +304,13 @@ class Model(abc.ABC):
             "Use the method 'auto', 'kriging' or 'regression'."
         )
 
+    def drawn_from(self) -> "Model | None":
+        """For a realisation that holds the model that it is a draw from, return that model.
+
+        A model that needs both then holds the realisation alone, and prepares the other only once.
+        """
+        return None
+
     def cost(
         self, snapshots: Mapping[str, Any], probes: Mapping[str, Any] | None = None
     ) -> dict[str, Cost]:
@@ -328,14 +340,18 @@ def nested(model: Model) -> Iterator[Model]:
             yield from nested(part)
 
 
-def _throughout(model: M, change: Callable[[Any], Any]) -> M:
-    """Change every model that one holds, and then itself."""
-    rebuilt = jax.tree.map(
-        lambda part: _throughout(part, change) if _is_model(part) else part,
+def _in_parts(model: M, change: Callable[[Any], Any]) -> M:
+    """Change the models that one holds directly."""
+    return jax.tree.map(
+        lambda part: change(part) if _is_model(part) else part,
         model,
         is_leaf=lambda node: node is not model and _is_model(node),
     )
-    return change(rebuilt)
+
+
+def _throughout(model: M, change: Callable[[Any], Any]) -> M:
+    """Change every model that one holds, and then itself."""
+    return change(_in_parts(model, lambda part: _throughout(part, change)))
 
 
 def _with_clocks(model: M, clocks: Clocks) -> M:
@@ -349,7 +365,7 @@ def on_clocks(model: M, clocks: Clocks) -> M:
 
 def retimed(model: M, clocks: Clocks) -> M:
     """A model that is ready for a record with these times."""
-    return _throughout(model, lambda part: _with_clocks(part, clocks).prepare())
+    return model._retimed(clocks)
 
 
 def learned_part(model: M) -> M:
@@ -362,11 +378,16 @@ def without_clocks(model: M) -> M:
     return on_clocks(model, Clocks(np.empty(0), np.empty(0), np.empty(0)))
 
 
+def seen_by(method: Method, measured: Measurements, setup: Setup) -> Measurements:
+    """Return a record as a method is to see it: with its masks filled, unless it takes masks."""
+    return measured if method.takes_masks else with_masks_filled(measured, setup.rig.masks)
+
+
 def fit_part(
     method: Method, measured: Measurements, setup: Setup, indices: np.ndarray
 ) -> tuple[Model, HeldOut]:
     """Call `fit_held_out` of a method that another holds, with its own name and view of masks."""
-    seen = measured if method.takes_masks else with_masks_filled(measured, setup.rig.masks)
+    seen = seen_by(method, measured, setup)
     found = method.fit_held_out(seen, dataclasses.replace(setup, method=method.name), indices)
     if not isinstance(found, tuple) or [*map(isinstance, found, (Model, HeldOut))] != [True] * 2:
         raise InputError(
@@ -399,7 +420,14 @@ def estimated_at(model: Model, measured: Measurements, times: np.ndarray) -> Rec
 
 def evaluate(model: Model, data: Data, plan: Any, std: bool = True) -> tuple[Arrays, Arrays]:
     """Run a model, compiled once for all the records and windows of one shape."""
-    return _compiled(without_clocks(model), data, plan, std)
+    run, arguments = functools.partial(_compiled, std=std), (without_clocks(model), data, plan)
+    meshes = (jax.typeof(values).sharding.mesh for values in jax.tree.leaves(data))
+    if mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None):
+        # On a mesh's explicit axes, every gather and reshape would have to state its sharding.
+        run = jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=jax.P())
+        with jax.sharding.use_abstract_mesh(mesh):
+            return run(*arguments)
+    return run(*arguments)
 
 
 @functools.partial(jax.jit, static_argnames="std")

@@ -41,6 +41,14 @@ class HeldOut:
     noise: Fields = dataclasses.field(default_factory=dict)
     resolves_time: bool = False
 
+    def at(self, indices: np.ndarray) -> "HeldOut":
+        """Return the estimates of some of its snapshots."""
+        if np.array_equal(indices, self.indices):
+            return self
+        places = np.searchsorted(self.indices, indices)
+        mean, std = ({k: x[places] for k, x in own.items()} for own in (self.mean, self.std))
+        return dataclasses.replace(self, indices=indices, mean=mean, std=std)
+
 
 def snapshots_at(measured: Measurements, indices: np.ndarray) -> dict[str, np.ndarray]:
     """Read some snapshots (snapshot, *space) of each variable."""
@@ -54,6 +62,8 @@ def estimated_by_folds(
 ) -> HeldOut:
     """Leave out each fold of the snapshots, and call `estimate` with the rest and their times."""
     folds = [indices[indices % FOLDS == fold] for fold in np.unique(indices % FOLDS)]
+    if not folds:
+        return HeldOut(indices, {}, {})
     every, times = np.arange(len(measured.snapshot_times)), measured.snapshot_times
     found = [estimate(select(measured, np.delete(every, fold)), times[fold]) for fold in folds]
     order = np.argsort(np.concatenate(folds))
@@ -79,3 +89,16 @@ def instants_by_phase(measured: Measurements, clocks: Clocks) -> np.ndarray:
     room = max(3, _SAMPLE_BYTES // PHASES // instant_bytes(measured.snapshots.values()))
     count = min(ordinary.sum(), room, 32)
     return times[ordinary][((np.arange(count) + 0.5) * ordinary.sum() / count).astype(int)]
+
+
+def at_usual_phases(std_by_phase: Fields) -> dict[str, np.ndarray]:
+    """Interpolate error bars (phase, *space) to `PHASES` phases. They become 0 under a mask."""
+
+    def resampled(std: np.ndarray) -> np.ndarray:
+        wanted, own = (np.arange(count) / count for count in (PHASES, len(std)))
+        weights = np.array(
+            [np.interp(wanted, own, row, period=1) for row in np.eye(len(std))], "f4"
+        )
+        return np.tensordot(weights, np.nan_to_num(std), (0, 0))
+
+    return {name: resampled(std) for name, std in std_by_phase.items()}

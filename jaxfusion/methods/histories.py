@@ -1,43 +1,49 @@
 """Reading the history of the fast sensors, for the methods that regress on it."""
 
-import dataclasses
-import functools
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from jaxfusion._support.errors import InputError
+from jaxfusion._support.errors import InputError, warn
+from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.axes import typical_step
-from jaxfusion.data.blocks import BLOCK_BYTES, LazyRecord, Record, with_halo
-from jaxfusion.data.geometry import FEWEST_SNAPSHOTS, Clocks, Rig, bracket, sampled
-from jaxfusion.data.measurements import Measurements, probe_label, signal_label
-from jaxfusion.methods.contract import Data, Setup
+from jaxfusion.data.geometry import FEWEST_SNAPSHOTS, Clocks, sampled
+from jaxfusion.data.measurements import Measurements, probe_label
+from jaxfusion.methods.contract import Setup
 from jaxfusion.operators.delays import DelayEmbedding, embedding
+from jaxfusion.statistics.moments import moments
+from jaxfusion.statistics.pod import principal
+from jaxfusion.statistics.sensors import SensorRecord, channel_count
+from jaxfusion.statistics.sensors import kinds as kinds
+
+MOST_COMPONENTS = 256
+_MOST_SAMPLES = 4096
+_MOST_NAMED = 5
+_LEAST_MEASURED = 0.6
+"""An average over samples is missing unless this share of them was measured."""
+_WEAK = 3e-3
+"""A principal component with less than this share of a channel's variance is not amplified more."""
 
 
-def kinds(rig: Rig) -> list[str]:
-    """Which of "probes" and "signals" a rig has. Each kind has one clock."""
-    return [kind for kind, some in (("probes", rig.probed), ("signals", rig.signals)) if some]
+def sensors_of(measured: Measurements, setup: Setup) -> list[SensorRecord]:
+    """Return the probes and then the signals, or refuse a record that has neither."""
+    if sensors := SensorRecord.of(measured, setup.rig, setup.clocks):
+        return sensors
+    raise InputError(
+        f"{setup.method!r} needs probes or signals, and there are none. Use the method 'kriging'."
+    )
 
 
-def side_by_side(data: Data | Measurements, rig: Rig, kind: str, run: slice = slice(None)) -> Any:
-    """A run of samples of all the channels of one kind, as (time, channel)."""
-    if kind == "probes":
-        parts = [data.probes[name][run][:, wires] for name, wires in rig.columns.items()]
-    else:
-        parts = [data.signals[name][run] for name in sorted(rig.signals)]
-    return parts[0].__array_namespace__().concat(parts, axis=1) if parts[1:] else parts[0]
-
-
-def channel_count(rig: Rig, kind: str) -> int:
-    """How many columns `side_by_side` gives."""
-    return sum(map(len, rig.columns.values()) if kind == "probes" else rig.signals.values())
+def accompanied(times: np.ndarray, sensors: list[SensorRecord]) -> np.ndarray:
+    """Return the snapshots that were taken while some sensors ran, or all if too few were."""
+    used = np.flatnonzero(np.any([sampled(some.times, times) for some in sensors], 0))
+    return used if len(used) >= FEWEST_SNAPSHOTS else np.arange(len(times))
 
 
 def planned(
     setup: Setup, kind: str, times: Clocks, wanted: np.ndarray, average: float = 0.0
 ) -> DelayEmbedding:
-    """The operator that reads a window's sensors at the times `wanted`, (instant, delay)."""
+    """Return the operator that reads a window's sensors at the times `wanted`, (instant, delay)."""
     ticks = getattr(times, kind)
     if not len(ticks):
         raise InputError(f"{setup.method!r} was fitted with {kind}. Give their times too.")
@@ -45,67 +51,96 @@ def planned(
     return embedding(shape, ticks, wanted, average, typical_step(ticks))
 
 
-@dataclasses.dataclass(frozen=True)
-class Sensors:
-    """The channels of one kind in a record that may be lazy, to read on the host."""
+@pytree(tag="jaxfusion.regression.Channels")
+class Channels:
+    """How to standardise channels, and mix them into principal components.
 
-    measured: Measurements
-    rig: Rig
-    kind: str
-    times: np.ndarray
+    Attributes:
+        mean: (channel,).
+        gain: one over the rms, (channel,). It is 0 for a channel that is not used.
+        mixing: (channel, component).
+    """
+
+    mean: Array
+    gain: Array
+    mixing: Array
 
     @classmethod
-    def of(cls, measured: Measurements, setup: Setup) -> list[Self]:
-        """The probes and then the signals, as far as there are any."""
-        rig, clocks = setup.rig, setup.clocks.regularised
-        if not kinds(rig):
-            raise InputError(
-                f"{setup.method!r} needs probes or signals, and there are none. "
-                "Use the method 'kriging'."
-            )
-        return [cls(measured, rig, kind, getattr(clocks, kind)) for kind in kinds(rig)]
+    def of(cls, sensors: SensorRecord) -> "Channels":
+        """Standardise the channels, and warn of those that are dead, constant or duplicated.
 
-    @functools.cached_property
-    def record(self) -> Record:
-        """The samples, (time, channel)."""
-        read = functools.partial(side_by_side, self.measured, self.rig, self.kind)
-        shape = len(self.times), channel_count(self.rig, self.kind)
-        return LazyRecord(read, shape, read(slice(0, 1)).dtype)
+        The mixing goes half way to whitening the principal components. Neighbouring pressure taps
+        share most of their variance, and it is their small differences that tell of the flow.
+        """
+        record = sensors.record
+        count, mean, variance = moments(record)
+        sample = record[:: -(-record.shape[0] // _MOST_SAMPLES)]
+        sample = np.where(np.isfinite(sample), sample - mean, 0)
+        rms = np.sqrt(variance)
+        faults = _faults(sensors, count, rms, np.vstack([mean, rms, sample]))
+        gain = np.array([0.0 if n in faults else 1 / rms[n] for n in range(len(rms))])
+        _report(sensors, faults)
 
-    @functools.cached_property
-    def tick(self) -> float:
-        """The usual time between samples."""
-        return typical_step(self.times)
+        sizes, components = principal((sample * gain).astype(np.float32), MOST_COMPONENTS)
+        variances = sizes**2 / len(sample)
+        scales = (variances + _WEAK) ** -0.25
+        scales /= np.sqrt(variances @ scales**2) or 1.0
+        return cls(mean, gain, (components.T * scales).astype(np.float32))
 
-    def labels(self) -> list[str]:
-        """What messages call each channel."""
-        if self.kind == "probes":
-            wires = [(name, probe) for name, own in self.rig.columns.items() for probe in own]
-            return [f"{name} of {probe_label(self.measured, probe)}" for name, probe in wires]
-        counts = sorted(self.rig.signals.items())
-        return [
-            signal_label(self.measured, name, n) for name, count in counts for n in range(count)
-        ]
+    def histories(self, samples: Any, embedding: DelayEmbedding) -> tuple[Any, Any]:
+        """Return standardised histories (instant, delay, channel), and where they are missing.
 
-    def around(
-        self, instants: np.ndarray, delays: np.ndarray, average: float = 0.0
-    ) -> list[tuple[slice, DelayEmbedding]]:
-        """Cut rising instants into groups: the samples that each needs, and how to read them."""
-        channels = self.record.shape[1]
-        samples = BLOCK_BYTES // 4 // (8 * channels)
-        by_samples = np.searchsorted(self.times, instants) // samples
-        by_result = np.arange(len(instants)) // max(1, samples // len(delays))
-        groups = []
-        for part in np.split(instants, np.flatnonzero(np.diff(by_samples + by_result)) + 1):
-            wanted = part[:, None] + delays
-            run = bracket(self.times, wanted.min() - average, wanted.max() + average)
-            run = with_halo(run, 4, len(self.times))
-            shape = run.stop - run.start, channels
-            groups.append((run, embedding(shape, self.times[run], wanted, average, self.tick)))
-        return groups
+        The samples (time, channel) are a NumPy array or a JAX one. A missing entry reads 0.
+        """
+        xp = samples.__array_namespace__()
+        embed = embedding.on_host if xp is np else embedding.apply
+        finite, used = xp.isfinite(samples), self.gain > 0
+        mean, gain = (xp.asarray(x, dtype=samples.dtype) for x in (self.mean, self.gain))
+        values = embed((xp.where(finite, samples, mean) - mean) * gain)
+        complete = xp is np and finite.all()
+        share = embed((finite[:, :1] if complete else finite).astype(samples.dtype))
+        missing = (share < _LEAST_MEASURED) & used
+        return xp.where(missing, 0, values / xp.maximum(share, _LEAST_MEASURED)), missing
+
+    def read(
+        self, sensors: SensorRecord, instants: np.ndarray, delays: np.ndarray, step: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `histories` at some instants of a whole record, in any order, on the host."""
+        shape = len(instants), len(delays), len(self.gain)
+        values, missing = np.empty(shape, np.float32), np.empty(shape, bool)
+        order, done = np.argsort(instants), 0
+        for run, embed in sensors.around(instants[order], delays, step):
+            rows = order[done : done + len(embed.stencil.columns)]
+            values[rows], missing[rows] = self.histories(sensors.record[run], embed)
+            done += len(rows)
+        return values, missing
 
 
-def accompanied(times: np.ndarray, sensors: list[Sensors]) -> np.ndarray:
-    """The snapshots to train on: those that were taken while some sensors ran, if enough were."""
-    used = np.flatnonzero(np.any([sampled(some.times, times) for some in sensors], 0))
-    return used if len(used) >= FEWEST_SNAPSHOTS else np.arange(len(times))
+def _faults(
+    sensors: SensorRecord, count: np.ndarray, rms: np.ndarray, marks: np.ndarray
+) -> dict[int, str]:
+    """Say what is wrong with each useless channel. Equal columns of `marks` are duplicates."""
+    labels, faults = sensors.labels(), {}
+    originals: dict[bytes, int] = {}
+    for channel, mark in enumerate(marks.T.astype(np.float32)):
+        original = originals.setdefault(mark.tobytes(), channel)
+        if not rms[channel]:
+            faults[channel] = f"{labels[channel]} is {'constant' if count[channel] else 'dead'}"
+        elif original != channel:
+            faults[channel] = f"{labels[channel]} duplicates {labels[original]}"
+    return faults
+
+
+def _report(sensors: SensorRecord, faults: dict[int, str]) -> None:
+    found = list(faults.values())
+    if sensors.kind == "probes":
+        live = np.concatenate(list(sensors.rig.columns.values()))
+        dead = np.setdiff1d(np.arange(len(sensors.rig.nodes)), live)
+        found += [f"{probe_label(sensors.measured, probe)} is dead" for probe in dead]
+    if found:
+        more = f"; and {len(found) - _MOST_NAMED} more" if found[_MOST_NAMED:] else ""
+        warn(f"the regression leaves out some channels: {'; '.join(found[:_MOST_NAMED])}{more}")
+
+
+class Sensors:
+    of = staticmethod(sensors_of)

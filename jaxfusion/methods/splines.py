@@ -13,12 +13,12 @@ from jaxfusion.data.axes import Axis
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Method, Model
-from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
+from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, refuse_nan
 from jaxfusion.methods.lattice import Lattice
-from jaxfusion.methods.statistics import mean_field, pool
 from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.interpolation import HermiteSpline, spline_interpolation
 from jaxfusion.operators.sampling import resampling
+from jaxfusion.statistics.moments import moments, pool
 
 
 def spline_halo() -> int:
@@ -83,7 +83,9 @@ def space_splines(
     splines = {}
     for name in rig.probed:
         lattice = Lattice.of(rig, name, method)
-        mean = mean_field(measured.snapshots[name], (), method, name)
+        samples, mean, _ = moments(measured.snapshots[name])
+        complete = samples == len(measured.snapshot_times)
+        refuse_nan(method, np.where(complete, 0, np.nan)[None], f"snapshots of {name!r}")
         whole_axes = {axis: np.zeros(rig.shape[axis]) for axis in setup.homogeneous}
         mean = pool(mean, whole_axes, rig.masks.get(name))
         splines[name] = ProbeSpline.around(mean, lattice)

@@ -20,8 +20,8 @@ from jaxfusion.data.geometry import Clocks, bracket, paused
 from jaxfusion.methods.contract import Setup, refuse_nan
 from jaxfusion.methods.lattice import Lattice
 from jaxfusion.methods.splines import ProbeSpline, spline_halo, time_spline
-from jaxfusion.methods.statistics import pool
 from jaxfusion.operators.readings import at_times
+from jaxfusion.statistics.moments import pool
 
 MOST_PHASES = 32
 OUTSIDE_LAGS = 2.0 ** np.arange(-4, 4)

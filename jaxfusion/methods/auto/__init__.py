@@ -1,4 +1,4 @@
-"""The default method: kriging, regression or a blend of them, as held-out snapshots decide."""
+"""The default method: a blend of other methods, as held-out snapshots decide."""
 
 from jaxfusion.methods.auto.method import Auto
 from jaxfusion.methods.auto.model import AutoModel

@@ -1,6 +1,9 @@
-"""The method "auto": which parts to fit, which to keep, and what error to expect of them."""
+"""The method "auto": which parts to keep, how to blend them, and what error to expect."""
 
 import dataclasses
+import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -9,170 +12,183 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.progress import say, stage
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.kernels import Kernel
-from jaxfusion.methods.auto.activity import learn_activity, pooled
-from jaxfusion.methods.auto.blending import Blend, learn_blends
-from jaxfusion.methods.auto.held_out import Fields, HeldOut
+from jaxfusion.methods.activity import Activity
+from jaxfusion.methods.auto.blending import Blend, blended
 from jaxfusion.methods.auto.model import AutoModel
-from jaxfusion.methods.auto.screening import Prospects
-from jaxfusion.methods.base import Method, retimed
+from jaxfusion.methods.auto.parts import Part, fit_parts
+from jaxfusion.methods.auto.screening import ScreenedKriging
+from jaxfusion.methods.base import Method
+from jaxfusion.methods.calibration import HeldOutErrors, expected_nrmse
+from jaxfusion.methods.caveats import unseen_states
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.histories import Sensors, kinds
-from jaxfusion.methods.kriging import Kriging, KrigingModel, held_out
-from jaxfusion.methods.masks import with_masks_filled
-from jaxfusion.methods.regression import RegressionModel, fit_regression
-from jaxfusion.methods.regression.fitting import USELESS
+from jaxfusion.methods.held_out import FOLDS, Fields, HeldOut
+from jaxfusion.methods.histories import accompanied
+from jaxfusion.methods.regression import Regression
+from jaxfusion.statistics.sensors import SensorRecord
+from jaxfusion.statistics.spacing import Spacing
+from jaxfusion.statistics.states import unseen_distance
+from jaxfusion.statistics.subsets import affordable, spread
 
 _WORTHWHILE = 0.985
-"""A part is kept if it brings the held-out NRMSE under this share of the other part's."""
-_FEWEST_HELD_OUT = 8
+"""A part is kept if it brings the NRMSE under this share of what the others reach."""
+_FEWEST_HELD_OUT, _MOST_HELD_OUT = 8, 300
+"""With fewer held-out snapshots than the first, nothing is blended or calibrated."""
 _POOR = 0.85
 """An NRMSE above this is hardly better than the mean flow's, which is 1."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """Kriging and regression, blended by place and phase as held-out snapshots decide.
+    """Several methods, blended by place and phase as held-out snapshots decide.
 
-    A part that adds nothing is left out. With no sensors, this is kriging.
+    A part that adds nothing, or that refuses the record, is left out. With no sensors, the default
+    parts come down to kriging.
 
     Attributes:
-        kernel: that of `Kriging`. With one, kriging is always among the parts.
+        kernel: that of the default part `Kriging`. With one, kriging is always among the parts.
+        parts: the methods to blend. The default is `[Kriging(), Regression()]`.
     """
 
     kernel: Kernel | None = None
+    parts: Sequence[Method] | None = None
 
     name = "auto"
     cleans = draws = takes_masks = True
 
     def fit(self, measured: Measurements, setup: Setup) -> AutoModel:
-        if kinds(setup.rig):
-            model, variances, regression_std = self._choose(measured, setup)
-        else:
-            model = AutoModel(setup, self._kriging(measured, setup), None, {}, None)
-            count = len(measured.snapshot_times)
-            some = np.linspace(0, count - 1, min(count, 32)).astype(int)
-            variances, regression_std = _variances(_snapshots(measured, some), setup), {}
-        model = retimed(model, setup.clocks)
-        model = dataclasses.replace(
-            model, errors=_expected_errors(model, variances, regression_std)
+        return self.fit_held_out(measured, setup, np.empty(0, int))[0]
+
+    def fit_held_out(
+        self, measured: Measurements, setup: Setup, indices: np.ndarray
+    ) -> tuple[AutoModel, HeldOut]:
+        rig, times = setup.rig, setup.clocks.regularised.snapshots
+        methods, sensors = self._methods(), SensorRecord.of(measured, rig, setup.clocks)
+        spacing, own = Spacing.of(measured, rig, setup.clocks), _to_hold_out(setup, sensors)
+        blank = HeldOutErrors.of(HeldOut(own, {}, {}), measured, setup)
+        wanted = np.union1d(own, indices)
+        parts = fit_parts(methods, measured, setup, blank, wanted, spacing.aliased)
+
+        unseen = unseen_distance(sensors, times)
+        choice = _Choice.of(parts[0])
+        for part in parts[1:] if len(own) >= _FEWEST_HELD_OUT else ():
+            # Where the snapshots miss states of the flow, they cannot show that a part is needless.
+            choice = choice.joined(part, setup, spacing, self.kernel is not None, bool(unseen))
+
+        held, activity = choice.held.at(indices), None
+        if sensors and len(own) >= _FEWEST_HELD_OUT:
+            probes = sensors[0] if rig.probed else None
+            with threadpool_limits(1, "blas"), stage("calibrating"):
+                activity = Activity.learn(choice.errors, probes, setup)
+                held = activity.applied_to(held, probes, setup)
+        errors = choice.expected_nrmse(activity)
+        model = AutoModel(
+            setup,
+            tuple(part.model for part in choice.parts),
+            choice.blends,
+            activity,
+            errors,
+            tuple(n if part.method.draws else -1 for n, part in enumerate(choice.parts)),
+            unseen_states(unseen),
         )
         say(f"chose {model.attributes()['choice']}")
-        if poor := [name for name, error in model.expected_nrmse.items() if error > _POOR]:
+        poor = [name for name, error in model.expected_nrmse.items() if error > _POOR]
+        if poor and not unseen:
             warn(
                 f"the NRMSE to expect for {', '.join(poor)} is near 1: between the snapshots, the "
                 "estimate is little more than the mean flow. `jaxfusion plan` shows what helps."
             )
-        return model
+        return model, held
 
-    def _kriging(self, measured: Measurements, setup: Setup) -> KrigingModel:
-        return Kriging(self.kernel).fit(measured, dataclasses.replace(setup, method="kriging"))
-
-    def _choose(self, measured: Measurements, setup: Setup) -> tuple[AutoModel, Fields, Fields]:
-        """Return the model, and at each node the flow's variance and the regression's error."""
-        rig, clocks = setup.rig, setup.clocks.regularised
-        filled = with_masks_filled(measured, rig.masks)
-        sensors = {kind: Sensors(filled, rig, kind, getattr(clocks, kind)) for kind in kinds(rig)}
-        regression, left_out = fit_regression(
-            filled, dataclasses.replace(setup, method="regression")
-        )
-        truth = _snapshots(measured, left_out.indices)
-        held, variances = HeldOut(left_out.indices, truth, *left_out[1:]), _variances(truth, setup)
-        prospects = Prospects.of(filled, setup, list(sensors.values()))
-        usual = {name: np.sqrt(np.square(std).mean(0)) for name, std in held.std.items()}
-        useless = min(regression.left_out_errors) > USELESS
-
-        model, error = AutoModel(setup, None, regression, {}, None), held.nrmse(variances)
-        # Sensors that oscillate and tell nothing leave no way to check kriging between snapshots.
-        hopeless = prospects.are_poor(error) or (useless and prospects.aliased)
-        if self.kernel is not None or not hopeless:
-            try:
-                kriging = self._kriging(measured, setup)
-            except InputError as refusal:
-                if self.kernel is not None or useless:
-                    raise
-                warn(f"going on without kriging: {refusal}")
-            else:
-                model, held = self._combine(
-                    kriging, regression, held, measured, variances, prospects
-                )
-        if useless and not (rig.probed and held.nrmse(variances) < _POOR):
-            warn(
-                "the sensors tell nothing of the field, and the error bar shows it. Check that "
-                "their clock and the snapshots' have the same origin and units, or take more "
-                "snapshots."
+    def _methods(self) -> Sequence[Method]:
+        if self.parts is None:
+            return ScreenedKriging(self.kernel), Regression()
+        if self.kernel is not None:
+            raise InputError("'auto' takes a kernel or parts. Give the kernel to the part Kriging.")
+        if not isinstance(self.parts, list | tuple) or not self.parts:
+            raise InputError(
+                f"the parts of 'auto' are {self.parts!r}. Give a list of methods, such as "
+                "[Regression(), Kriging()]."
             )
-        if len(held.indices) >= _FEWEST_HELD_OUT:
-            with threadpool_limits(1, "blas"), stage("calibrating"):
-                activity = learn_activity(held, sensors.get("probes"), setup, not model.kriging)
-            model = dataclasses.replace(model, activity=activity)
-        return dataclasses.replace(model, setup=setup), variances, usual
-
-    def _combine(
-        self,
-        kriging: KrigingModel,
-        regression: RegressionModel,
-        regressed: HeldOut,
-        measured: Measurements,
-        variances: Fields,
-        prospects: Prospects,
-    ) -> tuple[AutoModel, HeldOut]:
-        """Return the parts that earn their cost, and what they give at the held-out snapshots."""
-        setup, indices = kriging.setup, regressed.indices
-        kriged = HeldOut(indices, regressed.truth, *held_out(kriging, measured, indices))
-        vouched = bool(setup.rig.probed) and not prospects.aliased
-        blends, blended = learn_blends(kriged, regressed, setup, vouched)
-        error = blended.nrmse(variances)
-        if len(indices) < _FEWEST_HELD_OUT or error > _WORTHWHILE * kriged.nrmse(variances):
-            return AutoModel(setup, kriging, None, {}, None), kriged
-        # A held-out snapshot doubles the gap, so it shows kriging's worth only if that is wide.
-        needless = prospects.far_apart and error > _WORTHWHILE * regressed.nrmse(variances)
-        if needless and self.kernel is None:
-            return AutoModel(setup, None, regression, {}, None), regressed
-        kriging = retimed(kriging, setup.clocks)
-        if vouched and _share_left_by(blends, kriging) > _WORTHWHILE:
-            return AutoModel(setup, kriging, None, {}, None), kriged
-        return AutoModel(setup, kriging, regression, blends, None), blended
+        for number, part in enumerate(self.parts, 1):
+            if not isinstance(part, Method):
+                raise InputError(
+                    f"part {number} of 'auto' is {part!r}. Give an instance of jaxfusion.Method, "
+                    "such as Regression()."
+                )
+        return self.parts
 
 
-def _share_left_by(blends: dict[str, Blend], kriging: KrigingModel) -> float:
-    """The least share of kriging's error that blending leaves, in a gap of the real length."""
-    shares = []
-    for name, std in kriging.std_by_phase().items():
-        blend = blends[name]
-        alone = blend.kriging_gain * np.nan_to_num(std)
-        blended = blend.weigh(alone, blend.regression_error)[1]
-        shares.append(np.linalg.norm(blended) / np.linalg.norm(alone) if alone.any() else 1.0)
-    return float(min(shares))
+def _to_hold_out(setup: Setup, sensors: list[SensorRecord]) -> np.ndarray:
+    """Return the snapshots to decide by. They are of one fold if that has enough of them."""
+    times = setup.clocks.regularised.snapshots
+    most = affordable(_MOST_HELD_OUT, math.prod(setup.rig.shape) * len(setup.rig.variables), 32)
+    some = accompanied(times, sensors) if sensors else np.arange(len(times))
+    most = most if sensors else min(most, 32)
+    one_fold = some[some % FOLDS == FOLDS // 2]
+    some = one_fold if len(one_fold) >= 0.75 * most else some
+    return some[spread(len(some), most)]
 
 
-def _snapshots(measured: Measurements, indices: np.ndarray) -> Fields:
-    records = measured.snapshots.items()
-    return {name: np.stack([record[int(k)] for k in indices]) for name, record in records}
+@dataclasses.dataclass(frozen=True)
+class _Choice:
+    """The parts that are kept so far, and what their blend gives."""
 
+    parts: tuple[Part, ...]
+    blends: tuple[dict[str, Blend], ...]
+    held: HeldOut
 
-def _variances(snapshots: Fields, setup: Setup) -> Fields:
-    return {
-        name: np.nan_to_num(np.square(values - pooled(values, setup)).mean(0))
-        for name, values in snapshots.items()
-    }
+    @classmethod
+    def of(cls, part: Part) -> "_Choice":
+        return cls((part,), (), part.held)
 
+    @functools.cached_property
+    def errors(self) -> HeldOutErrors:
+        first = self.parts[0].errors
+        return first.beside(self.held.at(first.held.indices))
 
-def _expected_errors(
-    model: AutoModel, variances: Fields, regression_std: Fields
-) -> tuple[float, ...]:
-    """The NRMSE of each variable, by the error bar over the phases of an ordinary interval."""
-    if model.kriging is None:
-        assert model.regression is not None
-        return model.regression.errors
-    errors, by_phase = [], model.kriging.std_by_phase()
-    for name in model.setup.rig.variables:
-        std = np.nan_to_num(by_phase[name])
-        if model.regression:
-            narrowed = regression_std[name] * model.regression.narrowing[name]
-            std = model.blends[name](std, narrowed)[1]
-        level = np.exp(model.activity.coefficients[name][0]) if model.activity else 1.0
-        energy = float(variances[name].sum())
-        errors.append(
-            float(np.sqrt(level * np.square(std).mean(0).sum() / energy)) if energy else 0.0
+    @functools.cached_property
+    def std_by_phase(self) -> Fields:
+        std = self.parts[0].std_by_phase
+        for blends, part in zip(self.blends, self.parts[1:], strict=True):
+            std = {name: blends[name](std[name], part.std_by_phase[name])[1] for name in std}
+        return std
+
+    def joined(
+        self, part: Part, setup: Setup, spacing: Spacing, keep_these: bool, keep_all: bool
+    ) -> "_Choice":
+        """Return the blend with one more part, or either alone if the other adds nothing."""
+        blends = {k: Blend.learn(self.errors, part.errors, k, setup) for k in self.held.mean}
+        both = _Choice(
+            (*self.parts, part), (*self.blends, blends), blended(blends, self.held, part.held)
         )
-    return tuple(errors)
+        if keep_all:
+            return both
+        error = both.errors.nrmse()
+        if error > _WORTHWHILE * self.errors.nrmse():
+            return self
+        # A held-out snapshot doubles the gap. So it understates the worth of a part that leans on
+        # close snapshots, and overstates what any other part adds to that one.
+        leaning = not spacing.far_apart and any(x.model.needs().snapshots for x in self.parts)
+        if error > _WORTHWHILE * part.errors.nrmse() and not (leaning or keep_these):
+            return _Choice.of(part)
+        if self.held.resolves_time and self._share_left_by(blends) > _WORTHWHILE:
+            return self
+        return both
+
+    def _share_left_by(self, blends: dict[str, Blend]) -> float:
+        """Return the least share of a variable's error that a further blend leaves at real gaps."""
+        shares = []
+        for name, blend in blends.items():
+            alone = blend.first_gain * self.std_by_phase[name]
+            together = blend.weigh(alone, blend.second_error)[1]
+            shares.append(np.linalg.norm(together) / np.linalg.norm(alone) if alone.any() else 1.0)
+        return float(min(shares))
+
+    def expected_nrmse(self, activity: Activity | None) -> tuple[float, ...]:
+        """Return the NRMSE to expect of each variable, by the calibrated error bar."""
+        return tuple(
+            expected_nrmse(
+                self.std_by_phase[name], variance, activity.usual(name) if activity else 1
+            )
+            for name, variance in self.errors.variances.items()
+        )

@@ -1,97 +1,23 @@
-"""A quick look at what kriging would have to go on, before its fit is paid for."""
+"""A look at what kriging would have to go on, before its fit is paid for."""
 
-import dataclasses
+from typing import Any
 
-import numpy as np
-import scipy.fft
-from scipy.spatial import KDTree
-
-from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.aliasing import is_aliased
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.histories import Sensors
-
-_SAMPLE_BYTES = 4 * 2**20
-_MOST_PAIRS = 48
-_FORGOTTEN = 0.3
-"""Under this correlation, one snapshot has forgotten the last."""
-_FEW_PROBES = 0.25
+from jaxfusion.methods.kriging import Kriging
+from jaxfusion.statistics.spacing import Spacing
 
 
-@dataclasses.dataclass(frozen=True)
+class ScreenedKriging(Kriging):
+    name = "kriging"
+
+    def least_nrmse(self, measured: Measurements, setup: Setup) -> float:
+        if self.kernel is not None:
+            return 0.0
+        return Spacing.of(measured, setup.rig, setup.clocks).least_local_nrmse
+
+
 class Prospects:
-    """What kriging could draw on.
-
-    Attributes:
-        memory: the correlation of successive snapshots, at the shift where it is highest.
-        reach: the share of the nodes at which the flow is correlated with some probe's by a half.
-        aliased: whether the snapshots alias what the sensors see.
-    """
-
-    memory: float
-    reach: float
-    aliased: bool
-
-    @classmethod
-    def of(cls, measured: Measurements, setup: Setup, sensors: list[Sensors]) -> "Prospects":
-        """Look at a few dozen pairs of snapshots, whose masks are filled, and at the sensors."""
-        total = len(measured.snapshot_times) - 1
-        room = _SAMPLE_BYTES // instant_bytes(measured.snapshots.values())
-        firsts = np.linspace(0, total - 1, min(total, _MOST_PAIRS, max(8, room))).astype(int)
-        alike, successive = _correlations(measured, setup, firsts)
-        aliased = is_aliased(sensors, setup.clocks.period)
-        return cls(float(successive.max()), _reach(setup, alike), aliased)
-
-    @property
-    def far_apart(self) -> bool:
-        """Whether the snapshots tell little of the flow half way between them."""
-        return self.aliased or self.memory < _FORGOTTEN
-
-    @property
-    def well_probed(self) -> bool:
-        """Whether the probes show kriging much of the field."""
-        return self.reach >= _FEW_PROBES
-
-    def are_poor(self, regression_nrmse: float) -> bool:
-        """Whether a regression has already explained more than kriging could."""
-        ceiling = max(2 * self.reach, self.memory**2)
-        return self.far_apart and not self.well_probed and 1 - regression_nrmse**2 > ceiling
-
-
-def _correlations(measured: Measurements, setup: Setup, firsts: np.ndarray) -> np.ndarray:
-    """At each shift (2, *sizes): that of a snapshot with itself, and with the next."""
-    rig = setup.rig
-    sizes = [
-        len(axis) if axis.period else scipy.fft.next_fast_len(2 * len(axis)) for axis in rig.axes
-    ]
-
-    def overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return scipy.fft.irfftn((first.conj() * second).mean(0), sizes)
-
-    ones = scipy.fft.rfftn(np.ones((1, *rig.shape)), sizes)
-    counts, found = overlap(ones, ones), []
-    for record in measured.snapshots.values():
-        pairs = np.stack([np.asarray(record[first : first + 2]) for first in firsts], 1)
-        pairs = pairs - pairs.mean((0, 1))
-        rms = pairs.std((0, 1))
-        if rms.any():
-            # Calm nodes hold mostly noise, so they count for less.
-            earlier, later = scipy.fft.rfftn(pairs / np.maximum(rms, rms.mean()), sizes)
-            products = np.stack([overlap(earlier, earlier), overlap(earlier, later)])
-            products = np.where(counts > 0.3 * counts.max(), products / np.maximum(counts, 1), 0)
-            found.append(products / products[0].flat[0])
-    return np.mean(found, 0) if found else np.zeros((2, *sizes))
-
-
-def _reach(setup: Setup, correlation: np.ndarray) -> float:
-    rig = setup.rig
-    if not rig.probed:
-        return 0.0
-    lines = (
-        np.moveaxis(correlation, k, -1).reshape(-1, n)[0] for k, n in enumerate(correlation.shape)
-    )
-    lengths = np.array([max(1, np.argmax(np.append(line, 0) < 0.5)) for line in lines])
-    nodes = np.indices(rig.shape).reshape(len(rig.shape), -1).T
-    probes = rig.nodes[np.concatenate(list(rig.columns.values()))]
-    return float((KDTree(probes / lengths).query(nodes / lengths)[0] < 1).mean())
+    @staticmethod
+    def of(measured: Measurements, setup: Setup, _: Any) -> Spacing:
+        return Spacing.of(measured, setup.rig, setup.clocks)

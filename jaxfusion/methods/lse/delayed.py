@@ -11,12 +11,11 @@ from jaxfusion.data.geometry import Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Model
 from jaxfusion.methods.contract import Arrays, Data, Needs, Setup
-from jaxfusion.methods.histories import Sensors, accompanied, planned, side_by_side
+from jaxfusion.methods.histories import Channels, accompanied, planned, sensors_of
 from jaxfusion.methods.lse.ridge import Ridge, fit_ridge
 from jaxfusion.methods.lse.samples import flat_snapshots
-from jaxfusion.methods.regression.channels import survey
-from jaxfusion.methods.regression.history import Channels
 from jaxfusion.operators.delays import DelayEmbedding
+from jaxfusion.statistics.sensors import side_by_side
 
 
 @pytree(tag="jaxfusion.DelayedLSEModel")
@@ -55,7 +54,7 @@ class DelayedLSEModel(Model):
     def estimate(self, data: Data, plan: dict[str, DelayEmbedding]) -> tuple[Arrays, Arrays]:
         rig = self.setup.rig
         parts = [
-            channels.histories(side_by_side(data, rig, kind), plan[kind].apply)[0]
+            channels.histories(side_by_side(data, rig, kind), plan[kind])[0]
             for kind, channels in sorted(self.channels.items())
         ]
         inputs = jnp.concatenate(parts, -1).reshape(len(parts[0]), -1)
@@ -72,8 +71,8 @@ def fit_delayed(
     if not (lags.dtype.kind in "fiu" and lags.size and np.isfinite(lags).all()):
         raise InputError(f"the delays are {delays!r}. Give a list of times, such as [-1, 0, 1].")
     lags, times = np.unique(lags).astype(np.float64), setup.clocks.regularised.snapshots
-    sensors = Sensors.of(measured, setup)
-    used, channels = accompanied(times, sensors), {some.kind: survey(some) for some in sensors}
+    sensors = sensors_of(measured, setup)
+    used, channels = accompanied(times, sensors), {some.kind: Channels.of(some) for some in sensors}
     parts, missing = zip(
         *(channels[some.kind].read(some, times[used], lags, 0.0) for some in sensors), strict=True
     )

@@ -1,4 +1,4 @@
-"""Carrying a field along the flow, and how fast what is carried fades."""
+"""Carrying a field along the flow, and the temporal correlation along its path."""
 
 import itertools
 import math
@@ -12,11 +12,11 @@ from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.axes import Axis
 
 _CUT = 0.01
-"""A fade is lowered by this much, so that it ends."""
+"""A correlation is lowered by this much, so that it ends."""
 
 
 @pytree(tag="jaxfusion.regression.Fade")
-class Fade:
+class TemporalCorrelation:
     """A correlation in time that is smooth at 0, falls to 1/e in `time`, and ends at `horizon`.
 
     It is exponential if `roundness` is 0, and tends to a Gaussian as that grows.
@@ -29,13 +29,13 @@ class Fade:
     def through(
         cls, lags: np.ndarray, correlations: np.ndarray, shapes: Sequence[float] = (0.1, 0.3)
     ) -> Self:
-        """The fade that fits some correlations best, by least squares.
+        """Return the one that fits some values best, by least squares.
 
         Its roundness is one of `shapes`. The default ones suit a residual, which has many scales.
         """
         times = np.geomspace(lags[0] / 3, lags[-1], 64)
-        fades = [cls(float(time), roundness) for time in times for roundness in shapes]
-        return min(fades, key=lambda fade: np.square(fade(lags) - correlations).sum())
+        candidates = [cls(float(time), roundness) for time in times for roundness in shapes]
+        return min(candidates, key=lambda each: np.square(each(lags) - correlations).sum())
 
     @property
     def horizon(self) -> float:

@@ -1,183 +1,312 @@
-"""The method "regression", and the steps of its fit."""
+"""The steps of the regression's fit: the processes, then the prior of what they miss."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from jaxfusion._support.errors import warn
 from jaxfusion._support.progress import tracked
-from jaxfusion.data.axes import typical_step
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.aliasing import is_aliased
-from jaxfusion.methods.base import Method
-from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.histories import Sensors, accompanied
-from jaxfusion.methods.regression import calibration
-from jaxfusion.methods.regression.delays import choose_history
+from jaxfusion.methods.caveats import few_snapshots, unseen_states
+from jaxfusion.methods.contract import Setup, refuse_nan
+from jaxfusion.methods.held_out import HeldOut
+from jaxfusion.methods.histories import Channels, accompanied, sensors_of
+from jaxfusion.methods.regression import residual_prior
+from jaxfusion.methods.regression.delays import DelaySearch
+from jaxfusion.methods.regression.history import History
 from jaxfusion.methods.regression.model import RegressionModel
-from jaxfusion.methods.regression.modes import Snapshots, affordable, spread
 from jaxfusion.methods.regression.motion import learn_motion
-from jaxfusion.methods.regression.regions import region_shares, train
-from jaxfusion.methods.regression.residual import Residual, carrying_scale
+from jaxfusion.methods.regression.regions import Trained, region_shares, run_length, train
+from jaxfusion.methods.regression.relevance import Hyperparameters, Sizes
+from jaxfusion.methods.regression.residual import Novelty, ResidualProcess, carrying_scale
 from jaxfusion.methods.regression.succession import Succession
 from jaxfusion.methods.regression.wires import Wires
+from jaxfusion.statistics.aliasing import is_aliased
+from jaxfusion.statistics.noise import white_noise
+from jaxfusion.statistics.pod import SnapshotMatrix
+from jaxfusion.statistics.states import unseen_distance
+from jaxfusion.statistics.subsets import affordable, spread
 
 MOST_SNAPSHOTS = 16384
-USELESS = 0.95
-"""Sensors that leave this NRMSE in every variable tell nothing."""
+MOST_MODES = 256
+_FOLDS = 5
+"""One snapshot in so many is kept from the choice of delays and kernels, to test that choice."""
+_ENOUGH_TESTED = 24
+"""If a fold has fewer snapshots than this, the choice is made again for further folds."""
+_SURELY_NOISE = 0.8
+"""Fine structure adds to the estimate of the noise, so only this share of it is taken for noise."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Regression(Method):
-    """A Gaussian process from the history of all probes and signals to the field.
+class _Choice(NamedTuple):
+    """The delays and kernels that were learned without one fold, conditioned on all snapshots."""
 
-    It suits a few sensors anywhere, and many snapshots however far apart. It has no options: it
-    learns its delays, and how much each delay and channel matters to each region of the field.
+    histories: tuple[History, ...]
+    trained: Trained
+    novelty: Novelty
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The squared error (snapshot,) of each left-out snapshot, over its novelty."""
+        return self.trained.errors.sum(1) / self.novelty(self.trained.nearest).mean(1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Examples:
+    """The snapshots to learn from, as modes and coefficients, and the sensors that go with them."""
+
+    snapshots: SnapshotMatrix
+    used: np.ndarray
+    times: np.ndarray
+    coefficients: np.ndarray
+    modes: np.ndarray
+    shares: np.ndarray
+    searches: list[DelaySearch]
+    aliased: bool
+
+    def inputs(self, histories: tuple[History, ...], instants: np.ndarray) -> np.ndarray:
+        """Return the processes' inputs (instant, input) at any instants of the record."""
+        pairs = zip(histories, self.searches, strict=True)
+        return np.hstack([history.read(search.sensors, instants) for history, search in pairs])
+
+    def choose(self) -> tuple[_Choice, float]:
+        """Return the choice of delays and kernels, and the factor by which its errors are too low.
+
+        Leaving a snapshot out in closed form does not undo what the delays and the kernels learned
+        from it. The snapshots of a fold measure that.
+        """
+        count = len(self.used)
+        # Aliased snapshots resemble their neighbours, so those go into the same fold.
+        together = max(1, min(run_length(count), count // _FOLDS)) if self.aliased else 1
+        folds = [
+            np.flatnonzero((np.arange(count) // together + 3) % _FOLDS == k) for k in range(_FOLDS)
+        ]
+        choices, tested = [], np.empty(0)
+        for fold in filter(len, folds):
+            choices.append(self._choose_without(fold))
+            tested = np.append(tested, choices[-1].errors[fold])
+            if len(tested) >= _ENOUGH_TESTED:
+                break
+        ratio = tested.mean() / (choices[0].errors.mean() + 1e-30)
+        return choices[0], max(1.0, float(ratio)) * _student_factor(
+            self.coefficients - choices[0].trained.left_out
+        )
+
+    def _choose_without(self, fold: np.ndarray) -> _Choice:
+        training = np.delete(np.arange(len(self.used)), fold)
+        sizes = Sizes.of(len(self.used), [search.largest_shape for search in self.searches])
+        histories = tuple(
+            search.best(self.times[training], self.coefficients[training], sizes)
+            for search in tracked(self.searches, len(self.searches), "choosing delays")
+        )
+        shapes = [(len(history.delays), history.channels.mixing.shape[1]) for history in histories]
+        trained = train(
+            self.inputs(histories, self.times),
+            Hyperparameters.initial(shapes, sizes),
+            self.coefficients,
+            self.modes,
+            self.shares,
+            training,
+            self.aliased,
+        )
+        return _Choice(histories, trained, residual_prior.learn_novelty(trained))
+
+
+def _student_factor(residuals: np.ndarray) -> float:
+    """Return (n + 1) / (n − 3), for residuals (snapshot, mode) that amount to n independent ones.
+
+    That is the predictive variance over the sample's, if the mean and variance are both estimated.
     """
-
-    name = "regression"
-    cleans = True
-    draws = True
-
-    def fit(self, measured: Measurements, setup: Setup) -> RegressionModel:
-        model, _ = fit_regression(measured, setup)
-        if (least := min(model.left_out_errors)) > USELESS:
-            warn(
-                f"the sensors tell nothing of the field: the NRMSE to expect is {least:.2f}, and "
-                "the error bar shows it. Check that their clock and the snapshots' have the same "
-                "origin and units, or take more snapshots."
-            )
-        return model
+    alike = max(0.0, np.vdot(residuals[1:], residuals[:-1]) / (np.square(residuals).sum() + 1e-30))
+    independent = max(5.0, float(len(residuals) * (1 - alike) / (1 + alike)))
+    return (independent + 1) / (independent - 3)
 
 
-class LeftOut(NamedTuple):
-    """What a regression gives at some of its snapshots, each as if it had not seen that one.
-
-    Attributes:
-        indices: the snapshots, rising and evenly spread.
-        mean: the estimates (snapshot, *space), by variable.
-        std: their predictive standard deviations, which include the snapshots' noise.
-    """
-
-    indices: np.ndarray
-    mean: dict[str, np.ndarray]
-    std: dict[str, np.ndarray]
-
-
-def fit_regression(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut]:
-    """Fit a regression, and cross-validate it. Useless sensors are for the caller to warn of.
+def fit_regression(
+    measured: Measurements, setup: Setup, indices: np.ndarray, causal: bool
+) -> tuple[RegressionModel, HeldOut]:
+    """Fit a regression, and estimate some snapshots from the others, in closed form.
 
     Args:
         measured: the record, with its permanent masks filled.
         setup: its rig and clocks.
-
-    Returns:
-        The model, and its estimates of up to 300 left-out snapshots.
+        indices: the snapshots to estimate.
+        causal: whether the model may read only the sensors' past.
     """
-    # The matrices are small, and more threads would spend their time waiting for each other.
-    with threadpool_limits(1, "blas"):
-        return _fit(measured, setup)
-
-
-def _fit(measured: Measurements, setup: Setup) -> tuple[RegressionModel, LeftOut]:
     rig, clocks = setup.rig, setup.clocks.regularised
-    sensors, snapshots = Sensors.of(measured, setup), Snapshots.of(measured, setup)
+    sensors, snapshots = sensors_of(measured, setup), SnapshotMatrix.of(measured, rig)
+    for name, mean in zip(rig.variables, snapshots.mean.T, strict=True):
+        refuse_nan(setup.method, mean[None], f"snapshots of {name!r}")
     used = accompanied(clocks.snapshots, sensors)
-    used = used[spread(len(used), MOST_SNAPSHOTS)]
-    coefficients, modes = snapshots.decomposed(used)
-    times = clocks.snapshots[used]
-    # Every fifth snapshot is kept from the kernels, to tell how far they have overfitted.
-    taught = (
-        np.flatnonzero(np.arange(len(used)) % 5 != 2) if len(used) > 9 else np.arange(len(used))
+    used = np.union1d(used[spread(len(used), MOST_SNAPSHOTS)], indices)
+    examples = _Examples(
+        snapshots,
+        used,
+        clocks.snapshots[used],
+        *snapshots.decomposed(used, MOST_MODES),
+        region_shares(rig.shape, setup.homogeneous, len(used)),
+        [DelaySearch(some, Channels.of(some), causal) for some in sensors],
+        is_aliased(sensors, clocks.period),
     )
-    histories = tuple(
-        choose_history(some, times[taught], coefficients[taught])
-        for some in tracked(sensors, len(sensors), "choosing delays")
-    )
+    fit = _Fit(setup, examples, *examples.choose(), causal)
+    model = fit.model(measured)
+    return model, fit.held_out(model, np.searchsorted(used, indices))
 
-    def read(instants: np.ndarray) -> np.ndarray:
-        return np.hstack([h.read(s, instants) for h, s in zip(histories, sensors, strict=True)])
 
-    shapes = [(len(history.delays), history.channels.mixing.shape[1]) for history in histories]
-    shares = region_shares(rig.shape, setup.homogeneous, len(used))
-    aliased = is_aliased(sensors, clocks.period)
-    trained = train(read(times), shapes, coefficients, modes, shares, taught, aliased)
+class _Fit:
+    """What the left-out snapshots show of the residual, in units of each variable's rms."""
 
-    novelty = calibration.learn_novelty(trained)
-    optimism = calibration.optimism(trained, novelty, taught)
-    flow, missed, variance = calibration.variances(
-        snapshots, used, trained.left_out, modes, novelty(trained.nearest), shares
-    )
-    seen = calibration.measured_nodes(rig)
-    totals = (flow * seen).sum(0)
+    def __init__(
+        self, setup: Setup, examples: _Examples, choice: _Choice, optimism: float, causal: bool
+    ) -> None:
+        self.setup, self.examples, self.choice = setup, examples, choice
+        self.optimism, self.causal = optimism, causal
+        rig, snapshots, trained = setup.rig, examples.snapshots, choice.trained
+        self.shown = spread(len(examples.used), affordable(300, snapshots.mean.size, 32))
+        self.seen = residual_prior.measured_nodes(rig)
 
-    def nrmse(squares: np.ndarray) -> tuple[float, ...]:
-        return tuple(np.sqrt((squares * seen).sum(0) / np.where(totals > 0, totals, 1)).tolist())
+        fields, residuals = self._left_out(self.shown, examples.modes)
+        grids = np.where(self.seen, residuals, np.nan).reshape(len(fields), *rig.shape, -1)
+        noise = np.float32([white_noise(grid) for grid in np.moveaxis(grids, -1, 0)])
+        energies = np.square(examples.coefficients).sum(0)[:, None] + 1e-30
+        self.modes = residual_prior.denoised(examples.modes, noise / energies, rig.shape)
+        self.residuals = fields - (trained.left_out[self.shown] @ self.modes).reshape(fields.shape)
 
-    flow, variance = (calibration.pooled(x, rig, setup.homogeneous) for x in (flow, variance))
-    variance = optimism * variance + 1e-12
+        novelty = choice.novelty(trained.nearest)
+        self.flow, self.missed, variance = residual_prior.variances(
+            snapshots, examples.used, trained.left_out, self.modes, novelty, examples.shares
+        )
+        variance = optimism * residual_prior.pooled(variance, rig, setup.homogeneous) + 1e-12
+        self.noise = _SURELY_NOISE * np.minimum(noise, variance)
+        self.variance = variance - self.noise
 
-    shown = spread(len(used), affordable(300, snapshots.mean.size, 32))
-    fields = snapshots.rows(used[shown]).reshape(-1, *variance.shape)
-    residuals = fields - (trained.left_out[shown] @ modes).reshape(fields.shape)
-    noise = np.minimum(calibration.white_noise(residuals, rig), variance)
-    variance = np.maximum(variance - noise, 0.25 * variance)
-    step = min(max(s.tick, h.step / 2) for h, s in zip(histories, sensors, strict=True))
-    scale = carrying_scale(variance)
-    convection, fade, influence_fade = learn_motion(
-        trained, read, times, coefficients, modes, scale, rig.axes, step
-    )
-    unforeseen = residuals
-    if not aliased:
-        near = Succession(snapshots, used, times, shown, modes, scale, convection, clocks.period)
-        fade, foreseen = near.learn(fade, trained.left_out, trained.run_left_out)
-        unforeseen = residuals - foreseen
-    alone, in_runs = (
-        np.square(coefficients - x).sum() for x in (trained.left_out, trained.run_left_out)
-    )
-    elsewhere = np.asarray(max(1.0, in_runs / (alone + 1e-30)), np.float32)
-    residual = Residual(
-        variance,
-        noise,
-        flow,
-        shares,
-        novelty,
-        elsewhere,
-        convection,
-        fade,
-        *calibration.patterns(residuals, rig.shape),
-    )
-    wires, expected = None, fields - np.float32(np.sqrt(optimism)) * unforeseen
-    doubt = (novelty(trained.nearest[shown]) @ shares)[..., None] * variance
-    doubt *= np.square(unforeseen).sum() / (np.square(residuals).sum() + 1e-30)
-    if rig.probed:
-        channels = histories[0].channels
-        readings, missing = channels.read(sensors[0], times[shown], np.zeros(1), 0.0)
-        now = readings[:, 0], missing[:, 0]
-        wires = Wires.learn(rig, *now, channels.gain, snapshots.rms, fields, residuals, noise)
-        expected, doubt = wires.update(expected, doubt, *now)
-    model = RegressionModel(
-        setup,
-        snapshots.mean,
-        snapshots.rms,
-        modes,
-        histories,
-        trained.processes,
-        trained.influence,
-        influence_fade,
-        residual,
-        wires if wires and wires.taper.any() else None,
-        nrmse(residual.usual_variance(doubt.mean(0), typical_step(clocks.snapshots))),
-        nrmse(optimism * missed),
-    )
+        self.wires = None
+        if rig.probed:
+            gain, now = choice.histories[0].channels.gain, self._readings(self.shown)
+            wires = Wires.learn(rig, *now, gain, snapshots.rms, fields, self.residuals, self.noise)
+            self.wires = wires if wires.taper.any() else None
 
-    def by_variable(values: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            name: values[..., n].astype(measured.snapshots[name].dtype).reshape(-1, *rig.shape)
-            for n, name in enumerate(rig.variables)
-        }
+    def model(self, measured: Measurements) -> RegressionModel:
+        """Return the model, with the residual's motion and the error to expect."""
+        setup, examples, (histories, trained, novelty) = self.setup, self.examples, self.choice
+        rig, snapshots = setup.rig, examples.snapshots
+        sensors = [search.sensors for search in examples.searches]
+        read = functools.partial(examples.inputs, histories)
+        step = min(max(s.tick, h.step / 2) for h, s in zip(histories, sensors, strict=True))
+        scale = carrying_scale(self.variance)
+        convection, correlation, influence_correlation = learn_motion(
+            trained, read, examples.times, examples.coefficients, self.modes, scale, rig.axes, step
+        )
+        self._succession = Succession(
+            snapshots,
+            examples.used,
+            examples.times,
+            self.shown,
+            self.modes,
+            scale,
+            convection,
+            setup.clocks.period,
+        )
+        if not examples.aliased:
+            correlation = self._succession.bounded(
+                correlation, trained.left_out, trained.run_left_out
+            )
 
-    mean, std = snapshots.mean + snapshots.rms * expected, snapshots.rms * np.sqrt(doubt + noise)
-    return model, LeftOut(used[shown], by_variable(mean), by_variable(std))
+        # An unseen state may differ from the seen ones as much as one place does from another.
+        unseen = unseen_distance(sensors, examples.times)
+        patterned = np.var(snapshots.mean / snapshots.rms, 0, where=self.seen) + self.flow.mean(0)
+        unseen_variance = (unseen * patterned).astype(np.float32)
+        signal_share = self.variance / (self.variance + self.noise)
+        alone, in_runs = (
+            np.square(examples.coefficients - x).sum()
+            for x in (trained.left_out, trained.run_left_out)
+        )
+        residual = ResidualProcess(
+            self.variance + unseen_variance,
+            self.noise * signal_share,
+            residual_prior.pooled(self.flow, rig, setup.homogeneous) + unseen_variance,
+            examples.shares,
+            novelty,
+            np.asarray(max(1.0, in_runs / (alone + 1e-30)), np.float32),
+            convection,
+            correlation,
+            *residual_prior.patterns(self.residuals, signal_share, rig.shape),
+            signal_share,
+        )
+        usual = self._usual_variance() + unseen_variance
+        totals = ((self.flow + unseen_variance) * self.seen).sum(0)
+
+        def nrmse(squares: np.ndarray) -> tuple[float, ...]:
+            shares = (squares * self.seen).sum(0) / np.where(totals > 0, totals, 1)
+            return tuple(np.sqrt(shares).tolist())
+
+        model = RegressionModel(
+            setup,
+            snapshots.mean,
+            snapshots.rms,
+            self.modes,
+            histories,
+            trained.processes,
+            trained.influence,
+            influence_correlation,
+            residual,
+            self.wires,
+            nrmse(residual.variance_by_phase(usual, setup.clocks.period).mean(0)),
+            nrmse(usual),
+            usual_variance=usual,
+            cautions=(*unseen_states(unseen), *few_snapshots(len(examples.used))),
+        )
+        return model.without_snapshots() if self.causal else model
+
+    def held_out(self, model: RegressionModel, places: np.ndarray) -> HeldOut:
+        """Return the estimates of some snapshots, by their places among those that were used."""
+        examples, (_, trained, novelty) = self.examples, self.choice
+        if not len(places):
+            return HeldOut(places, {}, {})
+        fields, residuals = self._left_out(places, self.modes)
+        variance = (novelty(trained.nearest[places]) @ examples.shares)[..., None] * self.variance
+        if not (examples.aliased or self.causal):
+            before = np.square(residuals).sum() + 1e-30
+            residuals -= dataclasses.replace(self._succession, shown=places).predicted(
+                trained.left_out
+            )
+            variance *= np.square(residuals).sum() / before
+        mean = fields - np.float32(np.sqrt(self.optimism)) * residuals
+        if self.wires:
+            mean, variance = self.wires.update(mean, variance, *self._readings(places))
+        rms = model.rms
+        parts = (
+            model.mean + rms * mean,
+            rms * np.sqrt(variance + self.noise),
+            rms**2 * self.noise[None],
+        )
+        mean, std, noise = (model.by_variable(x.astype(np.float32)) for x in parts)
+        return HeldOut(examples.used[places], mean, std, {k: x[0] for k, x in noise.items()})
+
+    def _usual_variance(self) -> np.ndarray:
+        """Return the residual's prior variance (node, variable), over the instants to estimate."""
+        examples, (histories, trained, novelty) = self.examples, self.choice
+        clocks, processes = self.setup.clocks.regularised, trained.processes
+        instants = np.sort(np.random.default_rng(0).choice(clocks.output, 128))
+        _, squares = processes.kernels(examples.inputs(histories, instants), processes.inputs)
+        # As when the model is applied, the snapshots on either side do not count as the nearest.
+        kept = examples.times[spread(len(examples.times), len(processes.inputs))]
+        beside = abs(instants[:, None] - kept) < clocks.period
+        factors = novelty(np.where(beside, np.inf, squares).min(-1).T).mean(0)
+        variance = (factors @ examples.shares)[None, :, None] * self.variance
+        if self.wires:
+            blank = np.zeros((1, len(self.wires.scale)), bool)
+            variance = self.wires.update(np.zeros_like(variance), variance, blank, blank)[1]
+        return variance[0].astype(np.float32)
+
+    def _left_out(self, places: np.ndarray, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return some snapshots (snapshot, node, variable), and their left-out residuals."""
+        snapshots = self.examples.snapshots
+        fields = snapshots.rows(self.examples.used[places]).reshape(-1, *snapshots.mean.shape)
+        return fields, fields - (self.choice.trained.left_out[places] @ modes).reshape(fields.shape)
+
+    def _readings(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the wires' standardised readings (snapshot, wire), and where they are missing."""
+        search, instants = self.examples.searches[0], self.examples.times[places]
+        readings, missing = search.channels.read(search.sensors, instants, np.zeros(1), 0.0)
+        return readings[:, 0], missing[:, 0]

@@ -3,7 +3,6 @@
 The same code runs in NumPy during the fit, which so compiles nothing, and in JAX afterwards.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,50 +11,9 @@ import numpy as np
 import scipy.linalg
 
 from jaxfusion._support.pytrees import Array, pytree, static
-from jaxfusion.methods.histories import Sensors
+from jaxfusion.methods.histories import Channels
 from jaxfusion.operators.delays import DelayEmbedding
-
-_LEAST_MEASURED = 0.6
-"""An average over samples is missing unless this share of them was measured."""
-
-
-@pytree(tag="jaxfusion.regression.Channels")
-class Channels:
-    """How to standardise channels, and mix them into principal components.
-
-    Attributes:
-        mean: (channel,).
-        gain: one over the rms, (channel,). It is 0 for a channel that is not used.
-        mixing: (channel, component).
-    """
-
-    mean: Array
-    gain: Array
-    mixing: Array
-
-    def histories(self, samples: Any, embed: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """Standardised histories (instant, delay, channel), 0 where missing, and where that is."""
-        xp = samples.__array_namespace__()
-        finite, used = xp.isfinite(samples), self.gain > 0
-        mean, gain = (xp.asarray(x, dtype=samples.dtype) for x in (self.mean, self.gain))
-        values = embed((xp.where(finite, samples, mean) - mean) * gain)
-        complete = xp is np and finite.all()
-        share = embed((finite[:, :1] if complete else finite).astype(samples.dtype))
-        missing = (share < _LEAST_MEASURED) & used
-        return xp.where(missing, 0, values / xp.maximum(share, _LEAST_MEASURED)), missing
-
-    def read(
-        self, sensors: Sensors, instants: np.ndarray, delays: np.ndarray, step: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The `histories` at some instants of a whole record, in any order, on the host."""
-        shape = len(instants), len(delays), len(self.gain)
-        values, missing = np.empty(shape, np.float32), np.empty(shape, bool)
-        order, done = np.argsort(instants), 0
-        for run, embed in sensors.around(instants[order], delays, step):
-            rows = order[done : done + len(embed.stencil.columns)]
-            values[rows], missing[rows] = self.histories(sensors.record[run], embed.on_host)
-            done += len(rows)
-        return values, missing
+from jaxfusion.statistics.sensors import SensorRecord
 
 
 @pytree(tag="jaxfusion.regression.History")
@@ -71,6 +29,7 @@ class History:
         kind: "probes" or "signals".
         step: the time between delays, and the duration that each averages over.
         first: the first delay, in steps.
+        offset: added to every delay. A causal history uses it to end at the instant.
     """
 
     channels: Channels
@@ -79,17 +38,19 @@ class History:
     kind: str = static()
     step: float = static()
     first: int = static()
+    offset: float = static(default=0.0)
 
     @property
     def delays(self) -> np.ndarray:
         """The times, relative to an instant, at which the sensors are read."""
-        return (self.first + np.arange(len(self.remainder))) * self.step
+        return (self.first + np.arange(len(self.remainder))) * self.step + self.offset
 
     def __call__(self, samples: jax.Array, embed: DelayEmbedding) -> tuple[jax.Array, jax.Array]:
-        """The inputs (instant, delay × component), and the variance that gaps leave in them."""
-        values, missing = self.channels.histories(samples, embed.apply)
+        """Return the inputs (instant, delay × component), and the variance that gaps leave."""
+        values, missing = self.channels.histories(samples, embed)
 
-        blank = jnp.zeros((2, len(self.remainder) * self.channels.mixing.shape[1]), values.dtype)
+        size = len(self.remainder) * self.channels.mixing.shape[1]
+        blank = jnp.zeros_like(values, shape=(2, size))
 
         def one(row: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
             return jax.lax.cond(row[0], self._hidden, lambda *_: blank, *row[1:])
@@ -97,8 +58,8 @@ class History:
         hidden = jax.lax.map(one, (_in_any_record(missing.any((1, 2))), values, missing))
         return self._mixed(values) + hidden[:, 0], hidden[:, 1]
 
-    def read(self, sensors: Sensors, instants: np.ndarray) -> np.ndarray:
-        """The inputs at some instants of a whole record, on the host."""
+    def read(self, sensors: SensorRecord, instants: np.ndarray) -> np.ndarray:
+        """Return the inputs at some instants of a whole record, on the host."""
         values, missing = self.channels.read(sensors, instants, self.delays, self.step)
         inputs = self._mixed(values)
         for row in np.flatnonzero(missing.any((1, 2))):
@@ -110,7 +71,7 @@ class History:
         return mixed.reshape(*values.shape[:-2], -1)
 
     def _hidden(self, values: Any, missing: Any) -> Any:
-        """The mean and variance (2, input) of what one instant's missing entries add to it."""
+        """Return the mean and variance (2, input) of what the missing entries add to an instant."""
         xp, rank = values.__array_namespace__(), len(self.factors)
         linalg = scipy.linalg if xp is np else jax.scipy.linalg
         factors = self.factors.astype(values.dtype)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +10,44 @@ import numpy as np
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Window
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Model
+from jaxfusion.methods.chunks import in_chunks
 from jaxfusion.methods.contract import Arrays, Data, Needs
-from jaxfusion.methods.histories import planned, side_by_side
-from jaxfusion.methods.regression.carrying import Fade
+from jaxfusion.methods.histories import planned
+from jaxfusion.methods.regression.carrying import TemporalCorrelation
 from jaxfusion.methods.regression.history import History
 from jaxfusion.methods.regression.process import Processes
-from jaxfusion.methods.regression.residual import Knots, Neighbours, Residual
+from jaxfusion.methods.regression.residual import Knots, Neighbours, ResidualProcess
 from jaxfusion.methods.regression.wires import Wires
 from jaxfusion.operators.delays import DelayEmbedding
+from jaxfusion.statistics.sensors import side_by_side
 
 
-class Plan(NamedTuple):
+class RegressionPlan(NamedTuple):
     """A window's times. The sensors are read at its output instants, and then at its snapshots."""
 
     embeddings: tuple[DelayEmbedding, ...]
     now: DelayEmbedding | None
-    neighbours: Neighbours
-    influence: Array
-    knots: Knots
+    neighbours: Neighbours | None
+    influence: Array | None
+    knots: Knots | None
+
+
+class _Prediction(NamedTuple):
+    """What the processes give at each instant.
+
+    Attributes:
+        coefficients: (instant, mode).
+        nearest: the squared distance (instant, region) to the nearest training history.
+        lost: the share (instant, region) of the history that gaps hide.
+        familiar: (instant, side), 1 where the snapshot on that side was trained on.
+    """
+
+    coefficients: Array
+    nearest: Array
+    lost: Array
+    familiar: Array
 
 
 @pytree(tag="jaxfusion.RegressionModel")
@@ -42,12 +61,15 @@ class RegressionModel(Model):
         histories: how each kind of sensor is read.
         processes: the posterior mean of the modes' coefficients.
         influence: what each training snapshot adds to the coefficients at its own instant.
-        influence_fade: how that falls off around it.
+        influence_correlation: how that falls off around it.
         residual: what the processes miss.
         wires: what the probes in the field tell of that, if there are any.
         errors: the NRMSE (variable,) to expect, over the phases between two snapshots.
         left_out_errors: that at left-out snapshots, which is what the sensors alone achieve.
         key: that of a realisation, or None for the posterior mean.
+        usual_variance: the residual's prior variance (node, variable) at an ordinary instant.
+        reads_snapshots: whether the residual is conditioned on the nearest snapshots.
+        cautions: what `caveats` returns.
     """
 
     mean: Array
@@ -56,23 +78,20 @@ class RegressionModel(Model):
     histories: tuple[History, ...]
     processes: Processes
     influence: Array
-    influence_fade: Fade
-    residual: Residual
+    influence_correlation: TemporalCorrelation
+    residual: ResidualProcess
     wires: Wires | None
     errors: tuple[float, ...] = static()
     left_out_errors: tuple[float, ...] = static()
     key: jax.Array | None = None
+    usual_variance: Array | None = None
+    reads_snapshots: bool = static(default=True)
+    cautions: tuple[str, ...] = static(default=())
 
     @property
     def expected_nrmse(self) -> dict[str, float]:
         """The NRMSE of each variable over a record like that of the fit, by cross-validation."""
         return dict(zip(self.setup.rig.variables, self.errors, strict=True))
-
-    @property
-    def narrowing(self) -> dict[str, float]:
-        """The share of each variable's left-out error that remains between snapshots."""
-        pairs = zip(self.expected_nrmse.items(), self.left_out_errors, strict=True)
-        return {name: min(1.0, error / whole) if whole else 1.0 for (name, error), whole in pairs}
 
     @property
     def delays(self) -> dict[str, np.ndarray]:
@@ -81,51 +100,82 @@ class RegressionModel(Model):
 
     @property
     def _horizon(self) -> float:
-        return max(self.residual.fade.horizon, self.influence_fade.horizon)
+        return max(self.residual.correlation.horizon, self.influence_correlation.horizon)
 
     def needs(self) -> Needs:
         rig = self.setup.rig
         reach = max(abs(history.delays).max() + history.step for history in self.histories)
-        held = 3 * len(self.processes.inputs) + 12 * sum(h.remainder.size for h in self.histories)
+        held = 2 * math.prod(self.processes.weights.shape[:2]) + 12 * sum(
+            h.remainder.size for h in self.histories
+        )
         return Needs(
             outputs=rig.variables,
-            snapshots=rig.variables,
+            snapshots=rig.variables if self.reads_snapshots else (),
             probes=rig.probed,
             signals=list(rig.signals),
-            time_halo=float(reach + self._horizon),
+            time_halo=float(reach + self.reads_snapshots * self._horizon),
             has_std=True,
             takes_gaps=True,
-            footprint=3 + held / math.prod(self.mean.shape),
+            footprint=1 + held / math.prod(self.mean.shape),
         )
 
-    def realisation(self, key: jax.Array) -> "RegressionModel":
+    def caveats(self) -> tuple[str, ...]:
+        return self.cautions
+
+    def realisation(self, key: jax.Array) -> Self:
         return dataclasses.replace(self, key=key)
 
-    def plan(self, window: Window) -> Plan:
-        times = self.setup.times(window)
-        instants = np.r_[times.output, times.snapshots][:, None]
+    def without_snapshots(self) -> Self:
+        errors = np.sqrt(self.residual.elsewhere) * np.array(self.left_out_errors)
+        return dataclasses.replace(self, reads_snapshots=False, errors=tuple(errors.tolist()))
+
+    def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
+        if self.usual_variance is None:
+            return super().std_by_phase(measured)
+        variance = np.asarray(self.usual_variance)
+        if self.reads_snapshots:
+            variance = self.residual.variance_by_phase(variance, self.setup.clocks.period)
+        else:
+            variance = variance[None] * self.residual.elsewhere
+        return self.by_variable(self.rms * np.sqrt(variance))
+
+    def plan(self, window: Window) -> RegressionPlan:
+        times, correlation = self.setup.times(window), self.residual.correlation
+        instants = np.r_[times.output, times.snapshots if self.reads_snapshots else []][:, None]
         embeddings = (
             planned(self.setup, h.kind, times, instants + h.delays, h.step) for h in self.histories
         )
-        neighbours = Neighbours.of(times, self.residual.fade, self._horizon)
-        return Plan(
-            tuple(embeddings),
-            planned(self.setup, "probes", times, times.output[:, None]) if self.wires else None,
-            neighbours,
-            self.influence_fade.weights(np.asarray(neighbours.lags)),
-            Knots.of(self.setup.clocks.output[window.output], self.residual.fade.time),
-        )
+        neighbours = influence = knots = None
+        if self.reads_snapshots:
+            neighbours = Neighbours.of(times, correlation, self._horizon)
+            influence = self.influence_correlation.weights(np.asarray(neighbours.lags))
+        if self.key is not None:
+            knots = Knots.of(self.setup.clocks.output[window.output], correlation.time)
+        now = planned(self.setup, "probes", times, times.output[:, None]) if self.wires else None
+        return RegressionPlan(tuple(embeddings), now, neighbours, influence, knots)
 
-    def estimate(self, data: Data, plan: Plan) -> tuple[Arrays, Arrays]:
+    def estimate(self, data: Data, plan: RegressionPlan) -> tuple[Arrays, Arrays]:
         with jax.default_matmul_precision("highest"):
-            return self._posterior(data, plan)
+            prediction, missed = self._predicted(data, plan)
+            readings = None
+            if self.wires and plan.now:
+                probes = side_by_side(data, self.setup.rig, "probes")
+                readings = self.histories[0].channels.histories(probes, plan.now)
+            by_instant = prediction, plan.neighbours, readings, plan.knots
+            return in_chunks(lambda some: self._fields(missed, *some), by_instant, self.mean.size)
 
-    def _posterior(self, data: Data, plan: Plan) -> tuple[Arrays, Arrays]:
-        rig, around, count = self.setup.rig, plan.neighbours, len(plan.influence)
+    def _predicted(self, data: Data, plan: RegressionPlan) -> tuple[_Prediction, jax.Array | None]:
+        """Return what the sensors give at each instant, and what they miss of each snapshot."""
         inputs, lost = self._inputs(data, plan)
+        if (around := plan.neighbours) is None:
+            nothing = np.zeros((len(inputs), 1), np.int32)
+            return _Prediction(
+                *self.processes(inputs, 1 - lost**2, nothing - 1), lost, nothing
+            ), None
 
         # Near a snapshot that they were trained on, the processes echo it, but in place. Without
         # that echo, its whole residual can be carried downstream, as that of a new snapshot is.
+        count = len(around.rows)
         twin, trained = self.processes.recognise(inputs[count:])
         echo = trained[:, None] * self.influence[twin]
         familiar = around.near * trained[around.rows]
@@ -133,25 +183,38 @@ class RegressionModel(Model):
         skipped = jnp.pad(skipped, [(0, len(twin)), (0, 0)], constant_values=-1)
         coefficients, nearest = self.processes(inputs, 1 - lost**2, skipped)
         echoes = jnp.einsum("ts,tsm->tm", plan.influence, echo[around.rows])
-        mean = self._field(coefficients[:count] - echoes)
 
-        snapshots = jnp.stack([data.snapshots[name] for name in rig.variables], -1)
+        snapshots = jnp.stack([data.snapshots[name] for name in self.setup.rig.variables], -1)
         snapshots = (snapshots.reshape(-1, *self.mean.shape) - self.mean) / self.rms
-        missed = snapshots - self._field(coefficients[count:] - echo)
-        variance = self.residual.prior_variance(nearest[:count], lost[:count], familiar.max(1))
-        carried, variance, noise = self.residual.posterior(missed, variance, around)
-        mean += carried
-        if self.wires and plan.now:
-            probes = side_by_side(data, rig, "probes")
-            readings, missing = self.histories[0].channels.histories(probes, plan.now.apply)
-            mean, variance = self.wires.update(mean, variance, readings[:, 0], missing[:, 0])
-        std = jnp.sqrt(variance + noise)
-        if self.key is not None:
-            mean += std * self.residual.draw(self.key, plan.knots)
-        return self._by_variable(self.mean + self.rms * mean), self._by_variable(self.rms * std)
+        return (
+            _Prediction(coefficients[:count] - echoes, nearest[:count], lost[:count], familiar),
+            snapshots - self._field(coefficients[count:] - echo),
+        )
 
-    def _inputs(self, data: Data, plan: Plan) -> tuple[jax.Array, jax.Array]:
-        """The inputs (instant, input), and the share (instant, region) of them that gaps hide."""
+    def _fields(
+        self,
+        missed: jax.Array | None,
+        prediction: _Prediction,
+        around: Neighbours | None,
+        readings: tuple[jax.Array, jax.Array] | None,
+        knots: Knots | None,
+    ) -> tuple[Arrays, Arrays]:
+        """Return the mean and the error bar at some instants, with the residual added."""
+        coefficients, nearest, lost, familiar = prediction
+        mean, noise = self._field(coefficients), 0.0
+        variance = self.residual.prior_variance(nearest, lost, familiar.max(1))
+        if around:
+            carried, variance, noise = self.residual.posterior(missed, variance, around)
+            mean += carried
+        if self.wires and readings:
+            mean, variance = self.wires.update(mean, variance, *(x[:, 0] for x in readings))
+        std = jnp.sqrt(variance + noise)
+        if self.key is not None and knots:
+            mean += std * self.residual.draw(self.key, knots)
+        return self.by_variable(self.mean + self.rms * mean), self.by_variable(self.rms * std)
+
+    def _inputs(self, data: Data, plan: RegressionPlan) -> tuple[jax.Array, jax.Array]:
+        """Return the inputs (instant, input), and the share (instant, region) that gaps hide."""
         parts = [
             history(side_by_side(data, self.setup.rig, history.kind), embedding)
             for history, embedding in zip(self.histories, plan.embeddings, strict=True)
@@ -164,7 +227,8 @@ class RegressionModel(Model):
     def _field(self, coefficients: jax.Array) -> jax.Array:
         return (coefficients @ self.modes).reshape(-1, *self.mean.shape)
 
-    def _by_variable(self, values: Any) -> Arrays:
+    def by_variable(self, values: Any) -> dict[str, Any]:
+        """Split an array (time, node, variable) into one (time, *space) for each variable."""
         rig = self.setup.rig
         return {
             name: values[..., n].reshape(-1, *rig.shape) for n, name in enumerate(rig.variables)

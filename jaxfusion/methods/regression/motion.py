@@ -1,7 +1,7 @@
-"""Learning how the residual moves and fades, which snapshots far apart cannot show.
+"""Learning how the residual moves and decorrelates, which snapshots far apart cannot show.
 
 The regression's own estimate is resolved in time, so it stands in. It is first recoloured to have
-the residual's covariance in space, since small patterns fade sooner than large ones.
+the residual's covariance in space, since small patterns decorrelate sooner than large ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 
 from jaxfusion.data.axes import Axis
-from jaxfusion.methods.regression.carrying import Convection, Fade
-from jaxfusion.methods.regression.modes import affordable
+from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
 from jaxfusion.methods.regression.regions import Trained
+from jaxfusion.statistics.subsets import affordable
 
 _LAGS = 2.0 ** np.arange(6)
 _TRUSTED = 0.25
@@ -29,8 +29,8 @@ def learn_motion(
     scale: np.ndarray,
     axes: Sequence[Axis],
     step: float,
-) -> tuple[Convection, Fade, Fade]:
-    """Return the residual's convection and fade, and the fade of a snapshot's influence.
+) -> tuple[Convection, TemporalCorrelation, TemporalCorrelation]:
+    """Return the residual's convection and correlation, and that of a snapshot's influence.
 
     Args:
         trained: the processes.
@@ -57,7 +57,9 @@ def learn_motion(
     echo = np.mean(echoes, 0)
     estimates = estimates.reshape(*instants.shape, -1)
     estimates -= (echo / np.maximum(echo[0], 1e-6))[..., None] * trained.own
-    influence_fade = Fade.through(lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6), (0.1, 0.3, 1.0))
+    influence = TemporalCorrelation.through(
+        lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6), (0.1, 0.3, 1.0)
+    )
 
     pairs = slice(affordable(len(watched), scale.size, 4))
 
@@ -73,13 +75,13 @@ def learn_motion(
         moved, there = moved * inside, fields(rows) / scale * inside
         norm = np.linalg.norm(moved) * np.linalg.norm(there)
         correlations.append(np.vdot(moved, there) / (norm + 1e-30))
-    # An estimate that explains little of the flow is no guide to it, and the fade is then short.
+    # An estimate that explains little of the flow is no guide to it, and the correlation is short.
     missed = np.square(coefficients - trained.left_out).sum() / (
         np.square(coefficients).sum() + 1e-30
     )
     trust = np.clip((1 - missed) / _TRUSTED, 0, 1) ** np.sqrt(_LAGS)
-    fade = Fade.through(lags, trust * np.minimum.accumulate(correlations))
-    return convection, fade, influence_fade
+    correlation = TemporalCorrelation.through(lags, trust * np.minimum.accumulate(correlations))
+    return convection, correlation, influence
 
 
 def _recoloured(estimates: np.ndarray, flow: np.ndarray, residual: np.ndarray) -> np.ndarray:

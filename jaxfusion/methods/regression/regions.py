@@ -8,11 +8,16 @@ import jax
 import numpy as np
 
 from jaxfusion._support.progress import tracked
-from jaxfusion.methods.regression.modes import spread
-from jaxfusion.methods.regression.process import MOST_INDUCING, Processes, condition
-from jaxfusion.methods.regression.relevance import Parameters
+from jaxfusion.gp.conditioning import Posterior
+from jaxfusion.methods.regression.process import HistoryKernel, Processes
+from jaxfusion.methods.regression.relevance import Hyperparameters
+from jaxfusion.statistics.subsets import spread
 
+MOST_INDUCING = 1500
+"""With more snapshots than this, the posterior is the subset-of-regressors approximation."""
 _MOST_WATCHED = 32
+_FIRST_UPDATES, _REGION_UPDATES = 50, 30
+_SNAPSHOTS_A_REGION = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,12 +50,12 @@ class Trained:
 
 
 def region_shares(shape: Sequence[int], homogeneous: Sequence[int], snapshots: int) -> np.ndarray:
-    """Up to eight overlapping regions, as shares (region, node) that add up to 1 at each node.
+    """Return up to eight overlapping regions, as shares (region, node) that add up to 1.
 
     Each cut halves the longest side, and it takes twice the snapshots to afford another.
     """
     counts = np.ones(len(shape), int)
-    for _ in range(int(np.clip(np.log2(snapshots / 24), 0, 3))):
+    for _ in range(int(np.clip(np.log2(snapshots / _SNAPSHOTS_A_REGION), 0, 3))):
         sides = np.array(shape) / counts
         sides[list(homogeneous)] = 0
         counts[np.argmax(sides)] *= 2 if sides.max() >= 8 else 1
@@ -61,32 +66,37 @@ def region_shares(shape: Sequence[int], homogeneous: Sequence[int], snapshots: i
     return functools.reduce(np.kron, map(np.array, hats)).astype(np.float32)
 
 
+def run_length(snapshots: int) -> int:
+    """Return how many successive snapshots to leave out, so that no neighbour helps an estimate."""
+    return 1 + 2 * min(snapshots // 4, max(2, snapshots // 24), 8)
+
+
 def train(
     inputs: np.ndarray,
-    shapes: Sequence[tuple[int, int]],
+    initial: Hyperparameters,
     coefficients: np.ndarray,
     modes: np.ndarray,
     shares: np.ndarray,
-    taught: np.ndarray,
+    training: np.ndarray,
     aliased: bool,
 ) -> Trained:
     """Learn a kernel for the whole field, refine it for each region, and condition on all.
 
     Args:
         inputs: (snapshot, input).
-        shapes: the (delay, component) that make up the inputs.
+        initial: where learning starts.
         coefficients: (snapshot, mode).
         modes: (mode, node × variable).
         shares: (region, node).
-        taught: the snapshots that the kernels may be learned on.
+        training: the snapshots that the kernels may be learned on.
         aliased: whether they may resemble each other, and not the flow between them.
     """
     count, rank = coefficients.shape
-    inducing, lessons = spread(count, MOST_INDUCING), inputs[taught]
+    inducing, examples = spread(count, MOST_INDUCING), inputs[training]
     watched = inducing[spread(len(inducing), _MOST_WATCHED)]
     markers = (np.arange(count)[:, None] == watched).astype(np.float32)
-    power, run = np.square(lessons).mean(0), 1 + 2 * min(count // 24, 8)
-    overall = Parameters.initial(shapes).learned(lessons, coefficients[taught], 50)
+    power, run = np.square(examples).mean(0), run_length(count)
+    overall = initial.learned(examples, coefficients[training], _FIRST_UPDATES)
 
     kernels, weights, nearest, metrics = [], [], [], []
     means = np.zeros((3, count, rank), np.float32)
@@ -96,14 +106,17 @@ def train(
         # These add up to the identity, and so the parts to a whole.
         metrics.append(local @ local.T)
         energies, axes = np.linalg.eigh(metrics[-1])
-        targets = coefficients[taught] @ (axes * np.sqrt(np.maximum(energies, 0)))
-        kernels.append(overall.learned(lessons, targets, 30).kernel(power))
-        part = np.hstack([coefficients @ metrics[-1], markers])
-        posterior = condition(kernels[-1], inputs, part, inducing, run)
-        estimates = np.stack([posterior.fitted, posterior.left_out, posterior.run_left_out])
-        means += estimates[..., :rank]
-        weights.append(posterior.weights)
-        nearest.append(posterior.nearest)
+        targets = coefficients[training] @ (axes * np.sqrt(np.maximum(energies, 0)))
+        kernel, noise = overall.learned(examples, targets, _REGION_UPDATES).kernel(power)
+        part = coefficients @ metrics[-1]
+        posterior, distances = _conditioned(
+            kernel, noise, inputs, np.c_[part, markers], inducing, run
+        )
+        residuals = posterior.residuals, *map(posterior.left_out_residuals, (1, run))
+        means += part - np.stack([x[:, :rank] for x in residuals])
+        kernels.append(kernel)
+        weights.append(posterior.weights.astype(np.float32))
+        nearest.append(distances)
 
     # The kernels suit the leading modes, so those that they predict less well are damped. With few
     # snapshots for each mode, the weak modes are peculiar to them, so all are damped alike.
@@ -125,3 +138,21 @@ def train(
         (fitted - alone)[watched],
         stacked[..., rank:],
     )
+
+
+def _conditioned(
+    kernel: HistoryKernel,
+    noise: float,
+    inputs: np.ndarray,
+    targets: np.ndarray,
+    inducing: np.ndarray,
+    run: int,
+) -> tuple[Posterior, np.ndarray]:
+    """Return the posterior, and each snapshot's squared distance to the nearest not next to it."""
+    covariance, squares = kernel(inputs, inputs[inducing])
+    squares[abs(np.arange(len(inputs))[:, None] - inducing) <= 1] = np.inf
+    if len(inducing) == len(inputs):
+        return Posterior.exact(covariance, noise, targets, run), squares.min(1)
+    variance = 2 + kernel.linear * (inputs**2 @ kernel.relevance).mean()
+    posterior = Posterior.subset_of_regressors(covariance, inducing, variance, noise, targets, run)
+    return posterior, squares.min(1)

@@ -1,4 +1,4 @@
-"""What the regression misses, as a Gaussian process that moves with the flow and fades."""
+"""What the regression misses, as a Gaussian process that moves with the flow and decorrelates."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.geometry import Clocks
-from jaxfusion.methods.regression.carrying import Convection, Fade
+from jaxfusion.gp.sampling import labelled_noise
+from jaxfusion.methods.held_out import PHASES
+from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
 
 
 class Neighbours(NamedTuple):
@@ -29,7 +31,7 @@ class Neighbours(NamedTuple):
     near: Array
 
     @classmethod
-    def of(cls, times: Clocks, fade: Fade, horizon: float) -> "Neighbours":
+    def of(cls, times: Clocks, correlation: TemporalCorrelation, horizon: float) -> "Neighbours":
         """Find them in a window."""
         after = np.searchsorted(times.snapshots, times.output, side="right")
         rows = after[:, None] + np.array([-1, 0])
@@ -40,8 +42,8 @@ class Neighbours(NamedTuple):
         lags = times.output[:, None] - times.snapshots[rows]
         near = exists & (abs(lags) <= horizon)
         lags = np.where(near, lags, far)
-        weights = fade.weights(lags)
-        return cls(rows, lags, weights, weights * fade(lags), near)
+        weights = correlation.weights(lags)
+        return cls(rows, lags, weights, weights * correlation(lags), near)
 
 
 class Knots(NamedTuple):
@@ -82,21 +84,22 @@ class Novelty:
 
 
 @pytree(tag="jaxfusion.regression.Residual")
-class Residual:
+class ResidualProcess:
     """The prior of the residual, in units of each variable's rms.
 
     Attributes:
         variance: that of the residual at a usual instant, (node, variable).
-        noise: that of the snapshots' noise, (node, variable).
+        noise: that of the snapshots' noise, as far as the estimate passes it on, (node, variable).
         flow_variance: that of the flow, (node, variable), which is all missed with no sensors.
         shares: each region's share (region, node) of each node.
         novelty: how the variance follows the instant.
         elsewhere: a factor on the variance, away from the training snapshots. It exceeds 1 if
             those are so close in time that they help to predict each other.
         convection: how the residual moves.
-        fade: its correlation along its path.
+        correlation: its correlation along its path.
         patterns: residuals (pattern, node, variable), whose squares add up to 1 at each node.
         roughness: their correlation (axis, variable) between adjacent nodes.
+        signal_share: the share (node, variable) of a snapshot's residual that is not noise.
     """
 
     variance: Array
@@ -106,12 +109,13 @@ class Residual:
     novelty: Novelty
     elsewhere: Array
     convection: Convection
-    fade: Fade
+    correlation: TemporalCorrelation
     patterns: Array
     roughness: Array
+    signal_share: Array | float = 1.0
 
     def prior_variance(self, nearest: jax.Array, lost: jax.Array, familiar: jax.Array) -> jax.Array:
-        """The variance (instant, node, variable) before the neighbouring snapshots are seen.
+        """Return the variance (instant, node, variable) before the nearest snapshots are seen.
 
         Args:
             nearest: the squared distance (instant, region) to the nearest training snapshot.
@@ -134,36 +138,33 @@ class Residual:
             Its mean, its variance, and the variance of the snapshots' noise in that mean.
         """
         xp, scale = missed.__array_namespace__(), carrying_scale(self.variance)
-        mean, left, noise = 0.0, 1.0, 0.0
+        signal, mean, left, noise = missed * (self.signal_share / scale), 0.0, 1.0, 0.0
         for side in range(2):
             rows, lags, weights, explained, _ = (x[:, side] for x in around)
-            moved, inside = self.convection.carry(missed / scale, rows, lags)
+            moved, inside = self.convection.carry(signal, rows, lags)
             weights = weights[:, None, None] * inside
             mean, noise = mean + weights * moved, noise + weights**2
             left = left - explained[:, None, None] * inside
         # The floor stands for rounding, and keeps a square root differentiable.
         return scale * mean, variance * xp.maximum(left, 1e-6), self.noise * noise
 
-    def usual_variance(self, variance: np.ndarray, gap: float) -> np.ndarray:
-        """What a prior variance (node, variable) becomes, on average between two snapshots."""
-        times = Clocks(np.array([0.0, gap]), np.empty(0), gap * (np.arange(12) + 0.5) / 12)
-        around = Neighbours.of(times, self.fade, self.fade.horizon)
+    def variance_by_phase(self, variance: np.ndarray, gap: float) -> np.ndarray:
+        """Return what a prior variance (node, variable) becomes in each phase of an interval."""
+        times = Clocks(np.array([0.0, gap]), np.empty(0), gap * np.arange(PHASES) / PHASES)
+        around = Neighbours.of(times, self.correlation, self.correlation.horizon)
         _, left, noise = self.posterior(np.zeros((2, *variance.shape)), variance, around)
-        return (left + noise).mean(0)
+        return left + noise
 
     def draw(self, key: jax.Array, knots: Knots) -> jax.Array:
-        """A field (instant, node, variable) of unit variance that moves and fades as it does.
+        """Return a field (instant, node, variable) of unit variance that moves like the residual.
 
         Each knot has a random mix of the patterns, which is carried to the instant.
         """
-
-        def mix(number: Array) -> jax.Array:
-            return jax.random.normal(jax.random.fold_in(key, number), (len(self.patterns),), "f4")
-
-        fields = jnp.tensordot(jax.vmap(mix)(knots.numbers.ravel()), self.patterns, 1)
+        mixes = labelled_noise(key, knots.numbers.ravel(), (len(self.patterns),))
+        fields = jnp.tensordot(mixes, self.patterns, 1)
         total = jnp.zeros((), fields.dtype)
         for side, phase in enumerate(knots.phases.T):
-            lags = phase * self.fade.time
+            lags = phase * self.correlation.time
             moved, _ = self.convection.carry(fields, jnp.arange(side, len(fields), 2), lags)
             moved *= jax.lax.rsqrt(self.convection.kept_variance(self.roughness, lags))
             total += jnp.cos(jnp.pi / 2 * phase)[:, None, None] * moved

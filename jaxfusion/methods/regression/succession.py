@@ -4,11 +4,16 @@ import dataclasses
 
 import numpy as np
 
-from jaxfusion.methods.regression.carrying import Convection, Fade
-from jaxfusion.methods.regression.modes import Snapshots
+from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
+from jaxfusion.statistics.pod import SnapshotMatrix
+
+Carried = tuple[np.ndarray, np.ndarray]
+"""Fields (snapshot, node, variable), and how far each node came from inside the grid."""
 
 _FAINT = 0.1
 """A correlation of residuals is known to about this."""
+_LEAST_OVERLAP = 0.1
+"""Snapshots show nothing of it unless this share of one is still in the field at the next."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Succession:
         period: the usual time between snapshots.
     """
 
-    snapshots: Snapshots
+    snapshots: SnapshotMatrix
     used: np.ndarray
     times: np.ndarray
     shown: np.ndarray
@@ -35,55 +40,61 @@ class Succession:
     convection: Convection
     period: float
 
-    def learn(
-        self, fade: Fade, left_out: np.ndarray, run_left_out: np.ndarray
-    ) -> tuple[Fade, np.ndarray | float]:
-        """Keep a fade within what the residuals of two estimates (snapshot, mode) show.
+    def bounded(
+        self, inferred: TemporalCorrelation, left_out: np.ndarray, run_left_out: np.ndarray
+    ) -> TemporalCorrelation:
+        """Keep an inferred correlation within what the residuals of two estimates show.
 
-        An estimate that has seen the neighbours has used up part of what they share, so its
-        residuals give too little correlation. Those of one that has not give too much, from the
-        large scales that the neighbours would have taught. So the most is half way between.
-
-        Returns:
-            The fade, and what the neighbours predict of each shown residual of `left_out`.
+        An estimate (snapshot, mode) that has seen the neighbours has used up part of what they
+        share, so its residuals give too little correlation. Those of one that has not give too
+        much, from the large scales that it could have learned. So the most is half way between.
         """
         some = dataclasses.replace(self, shown=self.shown[:: 1 + len(self.shown) // 64])
-        lags = self.period * np.arange(1, 3)
-        least, untaught = (some._correlations(x) for x in (left_out, run_left_out))
-        most = np.maximum((least + untaught) / 2, [_FAINT, 0])
-        if fade(lags)[0] < least[0] - _FAINT:
-            fade = Fade.through(lags, least)
-        elif fade(lags)[0] > most[0]:
-            fade = Fade.through(lags, most, [fade.roundness])
-        return fade, self._foreseen(left_out) if least[0] > 0 else 0.0
+        lags, correlation = self.period * np.arange(1, 3), inferred
+        least, unaided = (some._correlations(x) for x in (left_out, run_left_out))
+        if np.isnan(least[0]):
+            return inferred
+        least, unaided = np.nan_to_num([least, unaided])
+        most = np.maximum((least + unaided) / 2, [_FAINT, 0])
+        if inferred(lags)[0] < least[0] - _FAINT:
+            correlation = TemporalCorrelation.through(lags, least)
+        elif inferred(lags)[0] > most[0]:
+            correlation = TemporalCorrelation.through(lags, most, [inferred.roundness])
+        return correlation
 
-    def _foreseen(self, left_out: np.ndarray) -> np.ndarray:
-        before, own, after = self._carried(left_out)
+    def predicted(self, left_out: np.ndarray) -> np.ndarray:
+        """Return what the neighbours predict of each shown residual of an estimate."""
+        before, own, after = (values * inside for values, inside in self._carried(left_out))
         both = before + after
         weight = max(0.0, float(np.vdot(own, both) / (np.vdot(both, both) + 1e-30)))
         return (weight * self.scale * both).astype(np.float32)
 
     def _correlations(self, estimates: np.ndarray) -> np.ndarray:
-        """Of the residuals, one period apart and two."""
+        """Return those of the residuals one period apart and two, or NaN with little overlap."""
         before, own, after = self._carried(estimates)
         next_to = (_correlation(before, own) + _correlation(own, after)) / 2
         return np.array([next_to, _correlation(before, after)])
 
-    def _carried(self, estimates: np.ndarray) -> list[np.ndarray]:
-        """The residuals before, at and after each shown snapshot, all carried to its instant."""
+    def _carried(self, estimates: np.ndarray) -> list[Carried]:
+        """Return the residuals before, at and after each shown snapshot, carried to its instant."""
         carried, rows = [], np.arange(len(self.shown))
         for offset in (-1, 0, 1):
             other = np.clip(self.shown + offset, 0, len(self.used) - 1)
             once, repeats = np.unique(other, return_inverse=True)
             missed = self.snapshots.rows(self.used[once]) - estimates[once] @ self.modes
             missed = missed[repeats].reshape(-1, *self.scale.shape) / self.scale
+            inside = np.ones((1, 1, 1), np.float32)
             if offset:
                 lags = (self.times[self.shown] - self.times[other]).astype(np.float32)
-                moved, inside = self.convection.carry(missed, rows, lags)
-                missed = moved * inside * (abs(abs(lags) / self.period - 1) < 0.5)[:, None, None]
-            carried.append(missed)
+                missed, inside = self.convection.carry(missed, rows, lags)
+                inside = inside * (abs(abs(lags) / self.period - 1) < 0.5)[:, None, None]
+            carried.append((missed, inside))
         return carried
 
 
-def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    return np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-30)
+def _correlation(first: Carried, second: Carried) -> float:
+    weight = first[1] * second[1]
+    if weight.mean() < _LEAST_OVERLAP:
+        return np.nan
+    a, b = first[0] * weight, second[0] * weight
+    return np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-30)

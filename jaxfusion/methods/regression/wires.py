@@ -12,7 +12,7 @@ from jaxfusion.operators.readings import node_stencil
 
 @pytree(tag="jaxfusion.regression.Wires")
 class Wires:
-    """The likelihood of the wires' readings, and how far each reading tells of the residual.
+    """The likelihood of the wires' readings, and how far each reading bears on the residual.
 
     A node listens to the nearest wire of its variable. That fades to nothing half way to the next
     wire, so there is no seam.

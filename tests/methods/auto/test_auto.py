@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import jaxfusion as jf
 from jaxfusion.kernels import Matern
-from jaxfusion.methods import Auto
+from jaxfusion.methods import Kriging
 from tests.flows import gaussian_flow, nrmse
 
 NODES = 20
@@ -62,7 +62,7 @@ def coverage(result, truth, measured):
 
 def test_aliased_snapshots_are_left_to_the_regression(shedding, monkeypatch, capsys):
     truth, measured = shedding
-    monkeypatch.setattr(Auto, "_kriging", lambda *_: pytest.fail("kriging was paid for"))
+    monkeypatch.setattr(Kriging, "fit_held_out", lambda *_: pytest.fail("kriging was paid for"))
     result = jf.fuse(measured, progress=True)
     error = nrmse(result, truth)
     assert error < 0.25
@@ -70,7 +70,7 @@ def test_aliased_snapshots_are_left_to_the_regression(shedding, monkeypatch, cap
     assert f"chose {result.attributes['choice']}" in capsys.readouterr().err
     chosen, _, expected = result.attributes["choice"].partition("; expect an NRMSE of about ")
     assert chosen == "regression"
-    assert float(expected.split()[0]) == pytest.approx(error, rel=0.3)
+    assert float(expected.split()[0]) == pytest.approx(error, rel=0.2)
 
 
 def test_sensors_that_tell_nothing_are_named_and_the_error_bar_shows_it(shedding):

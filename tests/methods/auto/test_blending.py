@@ -12,15 +12,17 @@ def test_the_weight_has_the_least_variance_in_any_units(seed):
     covariance = np.array([[k * k, correlation * k * r], [correlation * k * r, r * r]])
     best = minimize_scalar(lambda w: [1 - w, w] @ covariance @ [1 - w, w], bounds=(0, 1))
     unit = 10.0 ** random.integers(-25, 25)
-    blend = Blend(*np.float32([1, 1, k * unit, r * unit, correlation]), vouched=bool(seed % 2))
+    blend = Blend(
+        *np.float32([1, 1, k * unit, r * unit, correlation]), resolves_time=bool(seed % 2)
+    )
     weight, std = blend(np.float32([k * unit]), np.float32([r * unit]))
     assert weight[0] == pytest.approx(best.x, abs=1e-3)
     assert std[0] / unit == pytest.approx(np.sqrt(best.fun), rel=1e-3)
 
 
-@pytest.mark.parametrize(("vouched", "weight"), [(True, 0.2), (False, 0.5)])
-def test_an_untested_narrowing_wins_no_weight(vouched, weight):
-    """Held out, both err by 1. Now kriging says 1/4 if probes vouch for it, and else 1/100."""
-    blend = Blend(*np.float32([1, 1, 1, 1, 0]), vouched=vouched)
-    said = np.float32([[0.25], [0.01]] if vouched else [[0.01], [0.25]])
+@pytest.mark.parametrize(("resolves_time", "weight"), [(True, 0.2), (False, 0.5)])
+def test_an_untested_narrowing_wins_no_weight(resolves_time, weight):
+    """Held out, both err by 1. Now the first says 1/4 if it resolves time, and else 1/100."""
+    blend = Blend(*np.float32([1, 1, 1, 1, 0]), resolves_time=resolves_time)
+    said = np.float32([[0.25], [0.01]] if resolves_time else [[0.01], [0.25]])
     assert blend(*said)[0][0] == pytest.approx(weight)

@@ -1,9 +1,6 @@
 """The Gaussian processes' algebra, against scikit-learn and dense formulas."""
 
-import dataclasses
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
@@ -11,75 +8,44 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, RationalQuadratic
 
 import jaxfusion as jf
-from jaxfusion.methods.regression.carrying import Convection, Fade
-from jaxfusion.methods.regression.history import Channels, History
-from jaxfusion.methods.regression.process import Kernel, Processes, condition
-from jaxfusion.methods.regression.relevance import Parameters, log_gradient
+from jaxfusion.gp.conditioning import Posterior
+from jaxfusion.methods.histories import Channels
+from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
+from jaxfusion.methods.regression.history import History
+from jaxfusion.methods.regression.process import HistoryKernel, Processes
+from jaxfusion.methods.regression.relevance import Hyperparameters, Sizes
 from jaxfusion.operators import delay_embedding
 
 RANDOM = np.random.default_rng(0)
 INPUTS = RANDOM.normal(size=(40, 3))
 TARGETS = np.c_[np.sin(2 * INPUTS[:, 0]), INPUTS[:, 0] * INPUTS[:, 1]]
-KERNEL = Kernel(np.array([0.5, 0.2, 0.05]), np.array(0.3), np.array(0.02))
+KERNEL, NOISE = HistoryKernel(np.array([0.5, 0.2, 0.05]), np.array(0.3)), 0.02
 
 
-def scikit_learn(kept, inputs):
+def scikit_learn(inputs):
     kernel = ConstantKernel(1.0) + KERNEL.linear.item() * DotProduct(0.0)
     kernel += RationalQuadratic(length_scale=0.5**0.5, alpha=1.0)
-    process = GaussianProcessRegressor(kernel, alpha=KERNEL.noise.item(), optimizer=None)
+    process = GaussianProcessRegressor(kernel, alpha=NOISE, optimizer=None)
     scale = np.sqrt(KERNEL.relevance)
     with np.errstate(divide="ignore"):
-        return process.fit(INPUTS[kept] * scale, TARGETS[kept]).predict(inputs * scale)
+        return process.fit(INPUTS * scale, TARGETS).predict(inputs * scale)
 
 
 def test_the_posterior_mean_is_scikit_learns():
-    weights = condition(KERNEL, INPUTS, TARGETS, np.arange(40)).weights
+    weights = Posterior.exact(KERNEL(INPUTS, INPUTS)[0], NOISE, TARGETS, 1).weights
     processes = Processes(INPUTS, jax.tree.map(lambda x: x[None], KERNEL), weights[None])
     new = np.random.default_rng(1).normal(size=(7, 3))
     mean, nearest = jax.jit(Processes.__call__)(processes, new, np.ones((7, 1)), -np.ones((7, 1)))
-    np.testing.assert_allclose(mean, scikit_learn(slice(None), new), atol=1e-4)
+    np.testing.assert_allclose(mean, scikit_learn(new), atol=1e-4)
     squares = np.square(new[:, None] - INPUTS) @ KERNEL.relevance
     np.testing.assert_allclose(nearest[:, 0], squares.min(1), atol=1e-5)
-
-
-def test_cross_validation_in_closed_form_is_that_of_fitting_again():
-    posterior = condition(KERNEL, INPUTS, TARGETS, np.arange(40), run=5)
-    for snapshot, run in ((0, np.r_[:5]), (17, np.r_[15:20]), (38, np.r_[35:40])):
-        for found, without in ((posterior.left_out, snapshot), (posterior.run_left_out, run)):
-            expected = scikit_learn(np.delete(np.arange(40), without), INPUTS[[snapshot]])
-            np.testing.assert_allclose(found[snapshot], expected[0], atol=1e-5)
-
-
-def test_inducing_snapshots_give_the_subset_of_regressors():
-    inducing = np.arange(0, 40, 2)
-    whole, _ = KERNEL(INPUTS, INPUTS)
-    cross = whole[:, inducing]
-    nystrom = cross @ np.linalg.solve(cross[inducing] + 0.1 * KERNEL.noise * np.eye(20), cross.T)
-    noisy = nystrom + (KERNEL.noise + np.diag(whole - nystrom).mean()) * np.eye(40)
-    posterior = condition(KERNEL, INPUTS, TARGETS, inducing)
-    expected = nystrom @ np.linalg.solve(noisy, TARGETS)
-    np.testing.assert_allclose(cross @ posterior.weights, expected, atol=1e-4)
-    without_first = nystrom[0, 1:] @ np.linalg.solve(noisy[1:, 1:], TARGETS[1:])
-    np.testing.assert_allclose(posterior.left_out[0], without_first, atol=1e-4)
-
-
-def test_the_gradient_is_that_of_the_marginal_likelihood(x64):
-    def loss(logs):
-        kernel = jax.tree.map(jnp.exp, logs)
-        covariance = kernel(jnp.asarray(INPUTS), INPUTS)[0] + kernel.noise * jnp.eye(40)
-        misfit = jnp.vdot(TARGETS, jnp.linalg.solve(covariance, TARGETS))
-        return jnp.log(misfit) + jnp.linalg.slogdet(covariance)[1] / 40
-
-    expected = jax.jit(jax.grad(loss))(jax.tree.map(np.log, KERNEL))
-    found = log_gradient(KERNEL, INPUTS, TARGETS)
-    for ours, theirs in zip(dataclasses.astuple(found), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 def test_learning_finds_the_delay_and_the_channel_that_matter():
     inputs = np.random.default_rng(2).normal(size=(150, 5, 3))
     targets, rows = np.sin(inputs[:, 3, 1:2]), inputs.reshape(150, -1)
-    kernel = Parameters.initial([(5, 3)]).learned(rows, targets, 50).kernel(np.ones(15))
+    initial = Hyperparameters.initial([(5, 3)], Sizes.of(150, [(5, 3)]))
+    kernel, _ = initial.learned(rows, targets, 50).kernel(np.ones(15))
     second, first = np.argsort(kernel.relevance)[-2:]
     assert np.unravel_index(first, (5, 3)) == (3, 1)
     assert kernel.relevance[first] > 10 * kernel.relevance[second]
@@ -104,9 +70,9 @@ def test_what_a_history_lacks_is_the_gaussian_conditional():
 
 
 def test_the_weights_of_two_snapshots_solve_the_normal_equations():
-    fade, lags = Fade(2.0, 0.3), np.array([0.7, -2.3])
-    expected = np.linalg.solve(fade(lags[:, None] - lags), fade(lags))
-    np.testing.assert_allclose(fade.weights(lags[None])[0], expected)
+    correlation, lags = TemporalCorrelation(2.0, 0.3), np.array([0.7, -2.3])
+    expected = np.linalg.solve(correlation(lags[:, None] - lags), correlation(lags))
+    np.testing.assert_allclose(correlation.weights(lags[None])[0], expected)
 
 
 def test_convection_is_learned_from_a_pattern_and_carries_it():

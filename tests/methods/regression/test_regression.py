@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from sklearn.linear_model import Ridge
 
 import jaxfusion as jf
-from jaxfusion.methods.regression import fit_regression, regions
+from jaxfusion.methods.regression import Regression, regions
 
 AXES = {"y": np.arange(3.0), "x": np.arange(8.0)}
 TICKS = np.arange(3000.0)
@@ -99,7 +99,7 @@ def test_a_snapshot_comes_back_and_is_carried_downstream(result):
 
 
 def test_left_out_estimates_are_as_wrong_as_their_error_bar_says(measured, model):
-    _, left_out = fit_regression(measured, model.setup)
+    _, left_out = Regression().fit_held_out(measured, model.setup, np.arange(len(TAKEN)))
     error = left_out.mean["u"] - measured.snapshots["u"][left_out.indices]
     assert rms(error / left_out.std["u"]) == pytest.approx(1, abs=0.15)
     assert rms(error[:, 1]) > 0.35  # The wires cannot know the middle row's own part.

@@ -1,32 +1,20 @@
 """The snapshots as rows of one matrix, and its leading modes (POD), read block by block."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 
 from jaxfusion.data.blocks import cut, selected
+from jaxfusion.data.geometry import Rig
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.methods.contract import Setup, refuse_nan
-
-MOST_MODES = 256
-
-
-def spread(count: int, most: int) -> np.ndarray:
-    """Up to `most` evenly spread numbers below `count`."""
-    kept = min(count, most)
-    return ((np.arange(kept) + 0.5) * count / kept).astype(int)
-
-
-def affordable(most: int, size: int, megabytes: int) -> int:
-    """How many float32 rows of `size` values to hold: `most`, or fewer if they are large."""
-    return min(most, max(16, megabytes * 2**18 // size))
+from jaxfusion.statistics.moments import moments
+from jaxfusion.statistics.subsets import affordable, spread
 
 
 def principal(rows: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The leading singular values and right singular vectors of a matrix. There is at least one."""
+    """Return the leading singular values and right singular vectors of a matrix, at least one."""
     wide = rows.shape[0] < rows.shape[1]
     short = rows if wide else rows.T
     parts = (short[:, run].astype(np.float64) for run in cut(short.shape[1], 8 * len(short)))
@@ -39,7 +27,7 @@ def principal(rows: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Snapshots:
+class SnapshotMatrix:
     """Snapshots less their `mean` (node, variable), over each variable's `rms`."""
 
     measured: Measurements
@@ -48,21 +36,13 @@ class Snapshots:
     rms: np.ndarray
 
     @classmethod
-    def of(cls, measured: Measurements, setup: Setup) -> Self:
-        """Find the mean and the rms."""
-        names, count = setup.rig.variables, len(measured.snapshot_times)
-        shape = math.prod(setup.rig.shape), len(names)
-        raw = cls(measured, names, np.zeros(shape), np.ones(len(names)))
-        origin = raw._read(np.arange(1))[0]
-        total, squares = np.zeros((2, *shape))
-        for run in cut(count, total.nbytes):
-            shifted = raw._read(np.arange(count)[run]) - origin
-            total += shifted.sum(0)
-            squares += np.einsum("tnv,tnv->nv", shifted, shifted)
-        for name, values in zip(names, total.T, strict=True):
-            refuse_nan(setup.method, values[None], f"snapshots of {name!r}")
-        rms = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0).mean(0))
-        return cls(measured, names, origin + total / count, np.where(rms > 0, rms, 1))
+    def of(cls, measured: Measurements, rig: Rig) -> Self:
+        """Find the mean and the rms. The mean is NaN at a node that some snapshot lacks."""
+        found = [moments(measured.snapshots[name]) for name in rig.variables]
+        count = len(measured.snapshot_times)
+        mean = [np.where(x.samples == count, x.mean, np.nan).ravel() for x in found]
+        rms = np.sqrt([x.variance.mean() for x in found])
+        return cls(measured, rig.variables, np.stack(mean, 1), np.where(rms > 0, rms, 1))
 
     def _read(self, indices: np.ndarray) -> np.ndarray:
         values = np.empty((len(indices), *self.mean.shape))
@@ -80,15 +60,15 @@ class Snapshots:
             yield run, values.astype(np.float32)
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
-        """Some snapshots, as `blocks` gives them, in one array."""
+        """Return some snapshots, as `blocks` gives them, in one array."""
         return np.concatenate([rows for _, rows in self.blocks(indices)])
 
-    def decomposed(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients (snapshot, mode), and orthonormal modes (mode, node × variable).
+    def decomposed(self, indices: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return coefficients (snapshot, mode), and orthonormal modes (mode, node × variable).
 
         They come from subspace iteration, which holds only the modes (Halko et al. 2011).
         """
-        most = affordable(MOST_MODES, self.mean.size, 128)
+        most = affordable(most, self.mean.size, 128)
         _, modes = principal(self.rows(indices[spread(len(indices), most)]), most)
         for _ in range(2 if len(indices) > most else 0):
             images = np.zeros_like(modes)

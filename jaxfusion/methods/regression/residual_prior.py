@@ -1,18 +1,20 @@
-"""The size and the shape of the regression's error, from its estimates of left-out snapshots."""
+"""The size and the shape of the regression's residual, from its estimates of left-out snapshots."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.ndimage
 
 from jaxfusion.data.geometry import Rig
-from jaxfusion.methods.regression.modes import Snapshots, affordable, spread
 from jaxfusion.methods.regression.regions import Trained
 from jaxfusion.methods.regression.residual import Novelty
+from jaxfusion.statistics.moments import pooled_mean
+from jaxfusion.statistics.pod import SnapshotMatrix
+from jaxfusion.statistics.subsets import affordable, spread
 
 _MOST_PATTERNS = 128
-_ORDER = 6
-"""Differences of this order keep white noise, and little of a resolved flow."""
+_NOISE_WIDTH = 1.0
+"""A Gaussian filter of so many nodes takes nine tenths of the white noise off a plane."""
 
 
 def learn_novelty(trained: Trained) -> Novelty:
@@ -21,31 +23,20 @@ def learn_novelty(trained: Trained) -> Novelty:
     x = np.log(Novelty(usual, np.ones((), np.float32))(trained.nearest))
     y = np.log(np.maximum(trained.errors, 0) + 1e-6 * trained.errors.mean() + 1e-30)
     x, y = x - x.mean(0), y - y.mean(0)
-    slope = np.vdot(x, y) / (np.vdot(x, x) + 1)
+    # With few snapshots the slope stays near 1, at which the error grows as the distance does.
+    slope = (np.vdot(x, y) + 1) / (np.vdot(x, x) + 1)
     return Novelty(usual, np.asarray(np.clip(slope, 0, 1), np.float32))
 
 
-def optimism(trained: Trained, novelty: Novelty, taught: np.ndarray) -> float:
-    """The factor by which the left-out variance is too low.
-
-    Leaving a snapshot out does not take it out of the mean flow, or undo what the kernels learned
-    from it. The snapshots that the kernels were not taught measure the latter.
-    """
-    errors = trained.errors.sum(1) / novelty(trained.nearest).mean(1)
-    untaught, count = np.delete(errors, taught), len(errors)
-    ratio = untaught.mean() / (errors.mean() + 1e-30) if len(untaught) else 1.0
-    return max(1.0, float(ratio)) * (count + 1) / (count - 1)
-
-
 def variances(
-    snapshots: Snapshots,
+    snapshots: SnapshotMatrix,
     used: np.ndarray,
     left_out: np.ndarray,
     modes: np.ndarray,
     factors: np.ndarray,
     shares: np.ndarray,
 ) -> np.ndarray:
-    """Mean squares (3, node, variable): of the flow, the residual, and the residual over novelty.
+    """Return mean squares (3, node, variable) of the flow, the residual, and that over novelty.
 
     Args:
         snapshots: the record.
@@ -67,8 +58,7 @@ def variances(
 def pooled(values: np.ndarray, rig: Rig, homogeneous: Sequence[int]) -> np.ndarray:
     """Average (node, variable) along the homogeneous axes."""
     grid = values.reshape(*rig.shape, -1)
-    means = grid.mean(tuple(homogeneous), keepdims=True)
-    return np.broadcast_to(means, grid.shape).reshape(values.shape)
+    return np.broadcast_to(pooled_mean(grid[None], homogeneous), grid.shape).reshape(values.shape)
 
 
 def measured_nodes(rig: Rig) -> np.ndarray:
@@ -77,25 +67,30 @@ def measured_nodes(rig: Rig) -> np.ndarray:
     return ~np.stack([rig.masks.get(name, nowhere).ravel() for name in rig.variables], 1)
 
 
-def white_noise(residuals: np.ndarray, rig: Rig) -> np.ndarray:
-    """The variance (variable,) of the snapshots' noise, from residuals (snapshot, node, variable).
+def denoised(modes: np.ndarray, noise: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Damp each mode where it is no larger than its noise, by a Wiener filter.
 
-    Fine structure adds to the estimate, so it is taken along the smoothest axis, at calm nodes.
+    Args:
+        modes: (mode, node × variable).
+        noise: the variance (mode, variable) that the snapshots' noise leaves in each.
+        shape: that of the grid.
     """
-    some = residuals[spread(len(residuals), affordable(64, residuals[0].size, 4))]
-    grid = np.where(measured_nodes(rig), some, np.nan).reshape(len(some), *rig.shape, -1)
-    levels = np.full(len(rig.variables), np.inf)
-    for axis in np.flatnonzero(np.array(rig.shape) > _ORDER):
-        squares = np.square(np.diff(grid, _ORDER, axis + 1)).mean(0).reshape(-1, len(levels))
-        for variable, own in enumerate(squares.T / math.comb(2 * _ORDER, _ORDER)):
-            if np.isfinite(own).any():
-                levels[variable] = min(levels[variable], np.nanquantile(own, 0.25))
-    return np.where(np.isfinite(levels), levels, 0).astype(np.float32)
+    grid = modes.reshape(len(modes), *shape, -1)
+    energy = _smoothed(grid**2, 2 * _NOISE_WIDTH)
+    noise = noise.reshape(len(modes), *[1] * len(shape), -1).astype(np.float32)
+    return (grid * np.maximum(1 - noise / (energy + 1e-30), 0)).reshape(modes.shape)
 
 
-def patterns(residuals: np.ndarray, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Residuals scaled to a unit sum of squares, and their correlation between adjacent nodes."""
+def patterns(
+    residuals: np.ndarray, signal_share: np.ndarray, shape: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return residuals with a unit sum of squares, and their correlation between adjacent nodes.
+
+    They are smoothed as far as they are noise, which a realisation would carry along as eddies.
+    """
     some = residuals[spread(len(residuals), affordable(_MOST_PATTERNS, residuals[0].size, 8))]
+    smooth = _smoothed(some.reshape(len(some), *shape, -1), _NOISE_WIDTH).reshape(some.shape)
+    some = smooth + signal_share * (some - smooth)
     some /= np.maximum(np.linalg.norm(some, axis=0), 1e-30)
     grid = some.reshape(len(some), *shape, -1)
     adjacent = np.ones((len(shape), some.shape[-1]), np.float32)
@@ -103,3 +98,8 @@ def patterns(residuals: np.ndarray, shape: Sequence[int]) -> tuple[np.ndarray, n
         steps = np.square(np.diff(grid, axis=axis + 1)).sum(0)
         adjacent[axis] -= steps.reshape(-1, some.shape[-1]).mean(0) / 2
     return some, np.maximum(adjacent, 0)
+
+
+def _smoothed(fields: np.ndarray, width: float) -> np.ndarray:
+    """Filter fields (field, *space, variable) in space."""
+    return scipy.ndimage.gaussian_filter(fields, width, axes=range(1, fields.ndim - 1), truncate=2)

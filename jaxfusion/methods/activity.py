@@ -8,7 +8,7 @@ c, p and q maximise the likelihood of the held-out snapshots.
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.optimize
@@ -16,10 +16,12 @@ from scipy.spatial import KDTree
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Rig
-from jaxfusion.methods.auto.cells import Cells
-from jaxfusion.methods.auto.held_out import HeldOut
+from jaxfusion.methods.calibration import HeldOutErrors
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.histories import Sensors
+from jaxfusion.methods.held_out import HeldOut
+from jaxfusion.statistics.cells import Cells
+from jaxfusion.statistics.moments import pooled_mean
+from jaxfusion.statistics.sensors import SensorRecord
 
 _WIDTH = 4.0
 """Of a cell, in nodes: about two interrogation windows of PIV."""
@@ -47,6 +49,7 @@ class Activity:
         weights: (cell, k), how far each of those speaks for the cell.
         coefficients: log c, p and q, for each variable.
         step: the time between two readings of the probes, or 0 with no probes.
+        mean_factors: the mean of the factor over the held-out snapshots, for each variable.
     """
 
     cells: Cells
@@ -57,6 +60,57 @@ class Activity:
     weights: Array
     coefficients: dict[str, Array]
     step: float = static()
+    mean_factors: tuple[tuple[str, float], ...] = static(default=())
+
+    @classmethod
+    def learn(cls, errors: HeldOutErrors, probes: SensorRecord | None, setup: Setup) -> Self:
+        """Fit the factor to the errors at held-out snapshots."""
+        rig, held = setup.rig, errors.held
+        times = setup.clocks.regularised.snapshots[held.indices]
+        cells = Cells.of(rig.axes, [_WIDTH] * len(rig.axes))
+        step = _step(probes, times, setup.clocks.period) if probes else 0.0
+        means = {name: pooled_mean(x, setup.homogeneous) for name, x in errors.snapshots.items()}
+        blank = cls(cells, dict(means), {}, np.empty(0, "f4"), *_nearest(rig, cells), {}, step)
+        roughness = _roughness(probes, times, blank.delays) if probes else None
+        energies = {name: blank.energy(held.mean, name) for name in means}
+        gains = {name: _inverse(pooled_mean(x, setup.homogeneous)) for name, x in energies.items()}
+        activity = dataclasses.replace(blank, gains=dict(gains))
+        if roughness:
+            usual = roughness[0].sum(0) / (roughness[1].sum(0) + 1e-6)
+            activity = dataclasses.replace(activity, wire_gains=_inverse(usual))
+        logarithms = activity.logarithms(held.mean, roughness)
+        features = np.stack([np.ones(logarithms[0].size), *map(np.ravel, logarithms)], 1)
+        coefficients: dict[str, Array] = {}
+        mean_factors = []
+        for name in means:
+            scored = errors.scored(name)
+            std = np.where(scored, held.std[name], np.inf)
+            counts = cells.average(scored.astype("f4")).ravel()
+            squares = cells.average((errors.error(name) / std) ** 2).ravel() / np.maximum(
+                counts, 1e-6
+            )
+            # Cells overlap, so each holds about a third of an independent value along each axis.
+            coefficients[name] = _most_likely(features, squares, counts / 3 ** len(rig.axes))
+            # The level is that of the one calibration, so that the error bar agrees with forecasts.
+            weights = cells.average(np.where(scored, std, 0).astype(float) ** 2).ravel() + 1e-300
+            usual = np.average(np.exp(features @ coefficients[name]), weights=weights)
+            mean_factors.append((name, errors.variance_factor(name) or 1.0))
+            coefficients[name][0] += np.log(mean_factors[-1][1] / usual)
+        return dataclasses.replace(
+            activity, coefficients=coefficients, mean_factors=tuple(mean_factors)
+        )
+
+    def usual(self, name: str) -> float:
+        """Return the mean factor on a variable's variance."""
+        return dict(self.mean_factors).get(name) or float(np.exp(self.coefficients[name][0]))
+
+    def applied_to(self, held: HeldOut, probes: SensorRecord | None, setup: Setup) -> HeldOut:
+        """Return held-out estimates with the factor on their error bar."""
+        if not len(held.indices):
+            return held
+        times = setup.clocks.regularised.snapshots[held.indices]
+        factors = self(held.mean, _roughness(probes, times, self.delays) if probes else None)
+        return dataclasses.replace(held, std={k: x * factors[k] for k, x in held.std.items()})
 
     @property
     def delays(self) -> np.ndarray:
@@ -64,7 +118,7 @@ class Activity:
         return self.step * _STEPS
 
     def __call__(self, estimate: Mapping[str, Any], roughness: Any) -> dict[str, Any]:
-        """The factor (time, *space) on each standard deviation, given the mean and `roughness`."""
+        """Return the factor (time, *space) on each standard deviation."""
         a, b = self.logarithms(estimate, roughness)
         xp = a.__array_namespace__()
         return {
@@ -73,7 +127,7 @@ class Activity:
         }
 
     def logarithms(self, estimate: Mapping[str, Any], roughness: Any) -> tuple[Any, Any]:
-        """log a and log b, each (time, *cells)."""
+        """Return log a and log b, each (time, *cells)."""
         a = sum(gain * self.energy(estimate, name) for name, gain in self.gains.items())
         xp = a.__array_namespace__()  # type: ignore[union-attr]
         # The estimate is rougher near a snapshot, so each instant is compared with itself.
@@ -87,7 +141,7 @@ class Activity:
         return a, xp.log(_FLOOR + b).reshape(a.shape)
 
     def energy(self, estimate: Mapping[str, Any], name: str) -> Any:
-        """The local mean square (time, *cells) of a fluctuation's gradient."""
+        """Return the local mean square (time, *cells) of a fluctuation's gradient."""
         xp = estimate[name].__array_namespace__()
         known = xp.isfinite(estimate[name]) & xp.isfinite(self.means[name])
         values = xp.where(known, estimate[name], 0) - xp.where(known, self.means[name], 0)
@@ -96,7 +150,7 @@ class Activity:
 
 
 def probe_roughness(wires: Any, embed: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """The wires' mean square second difference (time, wire), and the share that was measured."""
+    """Return the wires' mean square second difference (time, wire), and the share measured."""
     xp = wires.__array_namespace__()
     known = xp.isfinite(wires)
     values, whole = (
@@ -105,50 +159,6 @@ def probe_roughness(wires: Any, embed: Callable[[Any], Any]) -> tuple[Any, Any]:
     )
     usable = whole[:, :-2] & whole[:, 1:-1] & whole[:, 2:]
     return (usable * xp.diff(values, 2, axis=1) ** 2).mean(1), usable.astype(wires.dtype).mean(1)
-
-
-def learn_activity(
-    held: HeldOut, probes: Sensors | None, setup: Setup, calibrated: bool
-) -> Activity:
-    """Fit the factor to held-out snapshots. If the error bar is `calibrated`, its mean stays."""
-    rig, times = setup.rig, setup.clocks.regularised.snapshots[held.indices]
-    cells = Cells.of(rig.axes, [_WIDTH] * len(rig.axes))
-    step = _step(probes, times, setup.clocks.period) if probes else 0.0
-    means = {name: pooled(values, setup) for name, values in held.truth.items()}
-    blank = Activity(cells, dict(means), {}, np.empty(0), *_nearest(rig, cells), {}, step)
-    energies = {name: pooled(blank.energy(held.mean, name), setup) for name in means}
-    roughness = _roughness(probes, times, blank.delays) if probes else None
-    activity = dataclasses.replace(
-        blank,
-        gains={name: _inverse(energy) for name, energy in energies.items()},
-        wire_gains=_inverse(roughness[0].sum(0) / (roughness[1].sum(0) + 1e-6))
-        if roughness
-        else np.empty(0, "f4"),
-    )
-    logarithms = activity.logarithms(held.mean, roughness)
-    features = np.stack([np.ones(logarithms[0].size), *map(np.ravel, logarithms)], 1)
-    coefficients: dict[str, Array] = {}
-    for name in means:
-        scored = held.scored(name)
-        squares = np.where(scored, held.error(name) / np.where(scored, held.std[name], 1), 0) ** 2
-        counts = cells.average(scored.astype("f4")).ravel()
-        squares = cells.average(squares).ravel() / np.maximum(counts, 1e-6)
-        if calibrated and squares.any():
-            squares /= np.average(squares, weights=counts)
-        # Cells overlap, so each holds about a third of an independent value along each axis.
-        coefficients[name] = _most_likely(features, squares, counts / 3 ** len(rig.axes))
-    return dataclasses.replace(activity, coefficients=coefficients)
-
-
-def pooled(values: np.ndarray, setup: Setup) -> np.ndarray:
-    """The mean over the first axis and the homogeneous ones, which keep a length of one."""
-    known = np.isfinite(values)
-    axes = (0, *(1 + axis for axis in setup.homogeneous))
-    total, count = (
-        np.where(known, values, 0).sum(axes, keepdims=True),
-        known.sum(axes, keepdims=True),
-    )
-    return (total / np.maximum(count, 1))[0].astype(values.dtype)
 
 
 def _most_likely(features: np.ndarray, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -164,15 +174,16 @@ def _most_likely(features: np.ndarray, squares: np.ndarray, counts: np.ndarray) 
     return found.x.astype("f4")
 
 
-def _step(probes: Sensors, times: np.ndarray, period: float) -> float:
+def _step(probes: SensorRecord, times: np.ndarray, period: float) -> float:
     lags = probes.tick * 2.0 ** np.arange(max(1, int(np.log2(period / probes.tick)) - 1))
-    groups = probes.around(times, np.r_[0, lags])
-    values = np.vstack([read.on_host(np.nan_to_num(probes.record[run])) for run, read in groups])
+    values = np.nan_to_num(probes.read(times, np.r_[0, lags]))
     changes = np.square(values[:, 1:] - values[:, :1]).mean(0) / (values[:, 0].var(0) + 1e-30)
     return float(lags[min(len(lags) - 1, (np.median(changes, 1) < _STEP_CHANGE).sum())])
 
 
-def _roughness(probes: Sensors, times: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, ...]:
+def _roughness(
+    probes: SensorRecord, times: np.ndarray, delays: np.ndarray
+) -> tuple[np.ndarray, ...]:
     groups = probes.around(times, delays)
     parts = [probe_roughness(probes.record[run], read.on_host) for run, read in groups]
     return tuple(np.vstack(arrays) for arrays in zip(*parts, strict=True))
