@@ -1,6 +1,7 @@
 """Flows on a grid: a true field, and a reconstruction."""
 
 import dataclasses
+import json
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -179,3 +180,22 @@ def as_record(array: Any, what: str) -> Record:
 def float_type(stored: np.dtype) -> type[np.floating]:
     """float64 stays so, and every other kind of number is handled as float32."""
     return np.float64 if stored.kind == "f" and stored.itemsize >= 8 else np.float32
+
+
+def _labels_as_json(static_fields: tuple[Labels]) -> bytes:
+    (labels,) = static_fields
+    axes = [[axis.name, axis.coordinates.tolist(), axis.units, axis.period] for axis in labels.axes]
+    return json.dumps([labels.times.tolist(), axes, labels.units, labels.attributes]).encode()
+
+
+def _labels_from_json(text: bytes) -> tuple[Labels]:
+    times, axes, units, attributes = json.loads(text)
+    return (Labels(np.array(times), tuple(Axis(*axis) for axis in axes), units, attributes),)
+
+
+jax.export.register_pytree_node_serialization(
+    Reconstruction,
+    serialized_name="jaxfusion.Reconstruction",
+    serialize_auxdata=_labels_as_json,
+    deserialize_auxdata=_labels_from_json,
+)
