@@ -14,10 +14,11 @@ from jaxfusion.cleaning.edits import kept_as, mapped, with_record
 from jaxfusion.cleaning.faults import Faults
 from jaxfusion.cleaning.regression import Regression
 from jaxfusion.cleaning.report import Finding, channels_listed, sensor_finding
-from jaxfusion.data.blocks import instant_bytes, selected
+from jaxfusion.data.blocks import Record, instant_bytes, selected
 from jaxfusion.data.geometry import working_wires
 from jaxfusion.data.measurements import Measurements
 
+_DISAGREES = "does not go with the other channels as it did in"
 _FEWEST_SAMPLES = 64
 _SNAPSHOT_BYTES = 4 * 2**20
 _LOOSE_ZERO = 0.2
@@ -68,15 +69,21 @@ def sensor_statistics(measured: Measurements) -> tuple[ChannelStatistics, ...]:
 
 def flow_moments(measured: Measurements) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """Each variable's mean (*space) and its rms about that, from a sample of the snapshots."""
-    total, means, sizes = len(measured.snapshot_times), {}, {}
+    means, sizes = {}, {}
     for name, record in measured.snapshots.items():
-        count = min(total, 128, max(16, _SNAPSHOT_BYTES // instant_bytes([record])))
-        frames = selected(record, np.linspace(0, total - 1, count).round().astype(int))[:]
-        bins = Bins.of(np.reshape(frames, (count, -1)), np.arange(count), 1)
+        frames = sample_of(record)
+        bins = Bins.of(frames.reshape(len(frames), -1), np.arange(len(frames)), 1)
         means[name] = bins.mean.reshape(record.shape[1:]).astype(np.float32)
         freedom = np.maximum(bins.counts - 1, 0).sum()
         sizes[name] = float(np.sqrt(bins.scatter.sum() / max(1, freedom)))
     return means, sizes
+
+
+def sample_of(snapshots: Record) -> np.ndarray:
+    """Some of a variable's snapshots, evenly spread."""
+    total = snapshots.shape[0]
+    count = min(total, 128, max(16, _SNAPSHOT_BYTES // instant_bytes([snapshots])))
+    return np.asarray(selected(snapshots, np.linspace(0, total - 1, count).round().astype(int))[:])
 
 
 class Checked(NamedTuple):
@@ -148,9 +155,6 @@ def checked(
         if len(left_out) or len(moved):
             measured = _shifted(measured, kind, name, columns, np.where(bad, np.nan, shifts))
     return Checked(kept_as(given, measured), findings, caveats)
-
-
-_DISAGREES = "does not go with the other channels as it did in"
 
 
 def _shifted(

@@ -60,7 +60,8 @@ class ChannelStatistics:
         memory: a time τ. The mean over a time T has at most τ / T of a channel's variance, and
             likewise for the error of predicting the channel from the others.
         energy_memory: likewise (channel,), for the relative variance of the mean square.
-        lags: the times, about an instant, at which a history is read.
+        step: the time over which a typical channel changes markedly.
+        lags: the times, about an instant and a step apart, at which a history is read.
         groups: the channels (group, member) that are modelled together. −1 pads a group.
         covariances: those of the standardised histories (group, member × lag, member × lag).
     """
@@ -72,6 +73,7 @@ class ChannelStatistics:
     duration: float
     memory: float
     energy_memory: np.ndarray
+    step: float
     lags: np.ndarray
     groups: np.ndarray
     covariances: np.ndarray
@@ -99,7 +101,7 @@ class ChannelStatistics:
         )
         reach = int(np.clip(room / size - 1, 0, _MOST_LAGS - 1)) // 2
         lags, none = step * np.arange(-reach, reach + 1), np.empty(0)
-        draft = cls(kind, columns, mean, rms, duration, 0.0, none, lags, groups, none)
+        draft = cls(kind, columns, mean, rms, duration, 0.0, none, step, lags, groups, none)
         covariances, _ = draft.covariances_in(measured)
         draft = dataclasses.replace(draft, covariances=covariances.astype(np.float32))
         memory, energy_memory = _memories(draft, bins)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfusion.cleaning.baseline import Baseline, sample_of
 from jaxfusion.cleaning.channels import RIDGE, ChannelStatistics, clock
 from jaxfusion.cleaning.drift import Bins
 from jaxfusion.cleaning.edits import kept_as, mapped
@@ -22,6 +23,10 @@ from jaxfusion.data.units import in_si
 _SEARCH = np.log(2.0) * np.linspace(-1, 1, 19)
 """The logarithms of the ratios that are tried first: from a half to twice, 8% apart."""
 _PIECES = 6
+SETTLED = 0.01
+"""A speed that is off by more than this share adds markedly to the error."""
+_LEAST_MEAN = 10.0
+"""A mean flow whose square is under so many variances is too much its own sampling error."""
 _AGREE = 4.0
 """Two estimates agree if they are within so many standard errors."""
 _PRESSURES = frozenset(["p", "pressure"])
@@ -77,15 +82,18 @@ def slowed(measured: Measurements, ratio: float) -> Measurements:
     return kept_as(measured, similar)
 
 
-def find_speed(measured: Measurements, sensors: Sequence[ChannelStatistics]) -> Ratio:
-    """Estimate a record's speed over that of the record that gave the statistics.
+def find_speed(measured: Measurements, baseline: Baseline) -> Ratio:
+    """Estimate a record's speed over that of a fit.
 
-    The time scale of the sensors gives one estimate. Their means give a finer one, which counts
-    only if it agrees with the first and leaves no zero to be explained.
+    The mean flow settles it, if the record has snapshots. Otherwise the time scale of the sensors
+    gives one estimate. Their means give a finer one, which counts only if it agrees with the first
+    and leaves no zero to be explained.
     """
-    sensors = [own for own in sensors if own.columns.keys() <= getattr(measured, own.kind).keys()]
+    if (by_flow := _by_mean_flow(measured, baseline)).error < SETTLED:
+        return by_flow
+    sensors = [x for x in baseline.sensors if x.columns.keys() <= getattr(measured, x.kind).keys()]
     by_time = _pooled([_by_time_scale(measured, own) for own in sensors])
-    estimates = [by_time]
+    estimates = [by_flow, by_time]
     for own in sensors:
         by_mean = _by_means(measured, own)
         apart = abs(np.log(by_mean.value / by_time.value))
@@ -100,6 +108,28 @@ def _pooled(estimates: Sequence[Ratio]) -> Ratio:
         return Ratio(1.0, np.inf)
     logarithm = np.average(np.log([estimate.value for estimate in estimates]), weights=weights)
     return Ratio(float(np.exp(logarithm)), float(weights.sum() ** -0.5))
+
+
+def _by_mean_flow(measured: Measurements, baseline: Baseline) -> Ratio:
+    """The least-squares factor on the mean flow, in which the calm nodes count most."""
+    total = len(measured.snapshot_times)
+    if total < _PIECES:
+        return Ratio(1.0, np.inf)
+    products, norm, count = 0.0, 0.0, 0
+    for name, record in measured.snapshots.items():
+        if power_of_speed(name, measured.units, signal=False) == 1 and baseline.rms[name]:
+            frames = sample_of(record)
+            known = np.isfinite(frames).all(0)
+            frames, mean = frames[:, known].astype(np.float64), baseline.mean[name][known]
+            weights = mean / (frames.var(0) + 0.01 * baseline.rms[name] ** 2)
+            pieces = np.array_split(frames @ weights, _PIECES)
+            products, norm = products + np.array([x.mean() for x in pieces]), norm + mean @ weights
+            count += len(mean)
+    if not norm > _LEAST_MEAN * count or not np.mean(products) > 0:
+        return Ratio(1.0, np.inf)
+    # The fit's mean flow is about as uncertain as this record's.
+    error = np.std(products, ddof=1) / np.mean(products) * np.sqrt(2 / _PIECES)
+    return Ratio(float(np.mean(products) / norm), max(float(error), 1e-4))
 
 
 def _by_time_scale(measured: Measurements, usual: ChannelStatistics) -> Ratio:

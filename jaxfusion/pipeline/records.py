@@ -15,7 +15,7 @@ from jaxfusion._support.progress import stage
 from jaxfusion.cleaning.baseline import Baseline, checked
 from jaxfusion.cleaning.channels import clock
 from jaxfusion.cleaning.edits import mapped, with_record
-from jaxfusion.cleaning.speed import find_speed, slowed
+from jaxfusion.cleaning.speed import SETTLED, find_speed, slowed
 from jaxfusion.cleaning.standing_in import stand_in
 from jaxfusion.data.geometry import Rig, sampled
 from jaxfusion.data.measurements import Measurements
@@ -31,8 +31,6 @@ from jaxfusion.pipeline.runs import announce, named
 Speed = float | Literal["auto"] | None
 
 _FIT = "the model's fit"
-_SPEED_ERROR = 0.01
-"""A speed that is off by more than this share adds markedly to the error."""
 _THICK = 2
 """A newly masked patch whose middle is over so many nodes from a measured one cannot be filled."""
 _BLACKOUT = 0.1
@@ -145,13 +143,13 @@ def at_model_speed(record: Cleaned, baseline: Baseline | None, speed: Speed) -> 
         return record
     caveats = []
     if speed == "auto":
-        if baseline is None or not baseline.sensors:
+        if baseline is None:
             raise InputError(
-                "this model keeps no statistics of sensors to find the speed from. Give the ratio "
-                "of the speeds, or fit the model again on a record with sensors."
+                "this model is of an older format, which keeps nothing to find the speed from. "
+                "Give the ratio of the speeds, or fit the model again."
             )
-        speed, error = find_speed(record.measured, baseline.sensors)
-        if not error < _SPEED_ERROR:
+        speed, error = find_speed(record.measured, baseline)
+        if not error < SETTLED:
             how = (
                 f"only as {speed:.3f} ± {speed * error:.3f}" if np.isfinite(error) else "not at all"
             )
@@ -164,14 +162,14 @@ def at_model_speed(record: Cleaned, baseline: Baseline | None, speed: Speed) -> 
 
 
 def other_speed(record: Cleaned, baseline: Baseline | None) -> list[str]:
-    """A caveat if the sensors plainly show another speed than the one that was taken."""
+    """A caveat if a record plainly shows another speed than the one that was taken."""
     if baseline is None:
         return []
-    ratio, error = find_speed(record.measured, baseline.sensors)
-    if not abs(np.log(ratio)) > max(_SPEED_ERROR, 4 * error):
+    ratio, error = find_speed(record.measured, baseline)
+    if not abs(np.log(ratio)) > SETTLED + 4 * error:
         return []
     return [
-        f"the sensors show about {ratio * record.speed:.3g} times the tunnel speed of {_FIT}. "
+        f"the record shows about {ratio * record.speed:.3g} times the tunnel speed of {_FIT}. "
         "Give that ratio with --speed RATIO, or use --speed auto."
     ]
 
@@ -180,7 +178,10 @@ def with_channels_checked(record: Cleaned, baseline: Baseline, needs: Needs, men
     """Check each channel that a model reads against the others, and mend what can be mended."""
     for usual in baseline.sensors:
         if getattr(needs, usual.kind):
-            record = record.after(*checked(record.measured, usual, _FIT, mend, zeros=True))
+            measured, findings, caveats = checked(record.measured, usual, _FIT, mend, zeros=True)
+            earlier = record.report.findings if record.report else ()
+            gone = [{"probes": found.details.get("left_out")} for found in earlier]
+            record = record.after(measured, [x for x in findings if x.details not in gone], caveats)
     return record
 
 
@@ -227,19 +228,18 @@ def with_new_masks_filled(
 
 
 def blackout(measured: Measurements, needs: Needs, output: np.ndarray) -> list[str]:
-    """A caveat if every sensor that a model reads is missing for much of the output."""
-    if not needs.takes_gaps or not (needs.probes or needs.signals):
-        return []
+    """A caveat if every sensor that a model reads is missing, or filled, for much of the output."""
     times = output[:: 1 + len(output) // 256]
     ran, heard = np.zeros((2, len(times)), bool)
-    for kind in ("probes", "signals"):
-        ticks = clock(measured, kind)
+    for kind in ("probes", "signals") if needs.has_std else ():
+        ticks, filled_in = clock(measured, kind), measured.imputation_variance.probes
         for name in getattr(needs, kind):
             running = sampled(ticks, times)
             ran |= running
-            heard |= running & np.isfinite(
-                at_times(getattr(measured, kind)[name], ticks, times)
-            ).any(1)
+            readings = np.isfinite(at_times(getattr(measured, kind)[name], ticks, times))
+            if kind == "probes" and name in filled_in:
+                readings &= at_times(filled_in[name], ticks, times) == 0
+            heard |= running & readings.any(1)
     if (dark := ran & ~heard).mean() <= _BLACKOUT:
         return []
     return [

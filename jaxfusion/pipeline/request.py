@@ -148,7 +148,7 @@ class Request:
             rig = check_rig(record.measured, model, self._fills and baseline is not None)
             report_unused(model, rig)
             record = at_model_speed(record, baseline, self.speed)
-            if not measured.snapshots and self.speed != "auto":
+            if self.speed != "auto" and model.needs().has_std:
                 record = record.after(record.measured, (), other_speed(record, baseline))
             if baseline is not None and not (self.clean and "calibration" in self.skip):
                 record = with_channels_checked(record, baseline, needs, self.clean)
@@ -178,11 +178,10 @@ class Request:
             caveats, trial = [*caveats_of(model), *record.caveats], Trial()
             if leads and reused:
                 with stage("checking the record", announced=False):
-                    trial = try_on_snapshots(model, measured, clocks.output, record.masks)
+                    trial = try_on_snapshots(model, measured, clocks.output, record.masks, baseline)
             elif leads:
                 report_unused(model, model.setup.rig)
-            if trial.failed:
-                caveats += [trial.caveat, *other_speed(record, baseline)]
+            caveats += trial.caveats
             caveats += blackout(measured, model.needs(), clocks.output) if leads else []
             attributes, model = model.attributes(), retimed(self._drawn(model), clocks)
             std, times = self.std and model.needs().has_std, self._own_times(clocks.output, speed)
