@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from jaxfusion._support.errors import InputError
 from jaxfusion.cli.cluster import add_cluster, join_cluster
+from jaxfusion.cli.derive import add_derive
 from jaxfusion.cli.options import (
     add_clean,
     add_homogeneous,
@@ -58,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SEED",
         help="one draw from the posterior in place of its mean, for spectra and stresses",
     )
+    add_derive(output)
     output.add_argument("--no-std", action="store_true", help="leave out the error bar")
     add_overwrite(parser)
     add_cluster(parser)
@@ -87,6 +89,10 @@ def run(options: argparse.Namespace) -> None:
         skip=options.skip,
         sample=options.sample,
         speed=options.speed,
+        derive=options.derive,
+        viscosity=options.viscosity,
+        density=options.density,
+        zero_at=options.zero_at,
         progress=True,
         overwrite=options.overwrite,
         save_model=options.save_model,

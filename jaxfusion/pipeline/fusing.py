@@ -33,6 +33,10 @@ def fuse(
     skip: str | Iterable[str] = (),
     sample: int | None = None,
     speed: Speed = None,
+    derive: str | Iterable[str] = (),
+    viscosity: float | None = None,
+    density: float | None = None,
+    zero_at: Mapping[str, float] | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Reconstruction:
@@ -52,6 +56,10 @@ def fuse(
         sample: a seed. The result's `mean` is then one draw from the posterior, and not its mean.
         speed: with a fitted model, the run's tunnel speed over that of the fit, or "auto" to find
             that ratio from the sensors.
+        derive: some of "pressure", "vorticity", "q" and "divergence", to give with error bars.
+        viscosity: the kinematic viscosity, for the pressure and for a method that takes one.
+        density: as for `jaxfusion.derive`.
+        zero_at: likewise.
         progress: whether to show progress, and what is being done, on standard error.
         **options: those of the method.
 
@@ -61,7 +69,7 @@ def fuse(
     instants = Instants.of(times, window, every)
     request = Request.of(
         measured, method, homogeneous, instants, std, clean, skip, sample, options, speed
-    )
+    ).deriving(derive, viscosity, density, zero_at)
     with showing_progress(progress):
         request.announce()
         record = request.cleaned()
@@ -94,6 +102,10 @@ def fuse_to_file(
     skip: str | Iterable[str] = (),
     sample: int | None = None,
     speed: Speed = None,
+    derive: str | Iterable[str] = (),
+    viscosity: float | None = None,
+    density: float | None = None,
+    zero_at: Mapping[str, float] | None = None,
     progress: bool = False,
     overwrite: bool = False,
     save_model: PathLike | None = None,
@@ -117,5 +129,5 @@ def fuse_to_file(
         instants = Instants.of(times, window, every)
         request = Request.of(
             measured, method, homogeneous, instants, std, clean, skip, sample, options, speed
-        )
+        ).deriving(derive, viscosity, density, zero_at)
         Run(request, team, path, overwrite, save_model).finish()

@@ -23,6 +23,7 @@ from jaxfusion.io.slabs import Write
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.methods.base import Model
 from jaxfusion.methods.contract import Data, Needs, check_result, check_values
+from jaxfusion.methods.derived import derived_power_of_speed
 from jaxfusion.methods.masks import masked
 from jaxfusion.methods.windows import read_window, windows
 from jaxfusion.pipeline.devices import Estimate, Inputs, estimates
@@ -136,7 +137,8 @@ class Job:
         }
 
     def _scale(self, name: str) -> float:
-        return self.speed ** power_of_speed(name, self.model.setup.rig.units, signal=False)
+        usual = power_of_speed(name, self.model.setup.rig.units, signal=False)
+        return self.speed ** (derived_power_of_speed(name, self.model) or usual)
 
     def _finished(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """Fields at the run's own speed, and with its own masks."""

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from jaxfusion.data.geometry import Clocks
 from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
 from jaxfusion.methods import BY_NAME
 from jaxfusion.methods.base import Method, Model, retimed
+from jaxfusion.methods.derived import derivation_for, derived, masks_with_derived
+from jaxfusion.physics.quantities import Derivation
 from jaxfusion.pipeline.caveats import baseline_of, caveats_of, warn_of
 from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused, with_baseline
 from jaxfusion.pipeline.instants import Instants, excerpt
@@ -55,6 +57,7 @@ class Request:
     skip: tuple[str, ...]
     sample: int | None
     speed: Speed = None
+    derivation: Derivation | None = None
 
     @classmethod
     def of(
@@ -93,6 +96,19 @@ class Request:
         std = std and sample is None
         return cls(measured, method, axes, instants, std, clean, _names(skip), sample, speed)
 
+    def deriving(
+        self,
+        quantities: str | Iterable[str],
+        viscosity: float | None,
+        density: float | None,
+        zero_at: Mapping[str, float] | None,
+    ) -> "Request":
+        """Return the request with the quantities to derive, if there are any."""
+        method, derivation = derivation_for(
+            self.measured, self.method, quantities, viscosity, density, zero_at
+        )
+        return dataclasses.replace(self, method=method, derivation=derivation)
+
     @property
     def _records(self) -> list[Record]:
         measured = self.measured
@@ -110,6 +126,7 @@ class Request:
         method, measured = self.method, self.measured
         has_std = method.needs().has_std if isinstance(method, Model) else method.draws
         points = len(self.instants.clocks(measured).output) * math.prod(map(len, measured.axes))
+        variables += len(self.derivation.quantities) if self.derivation else 0
         return variables * (1 + (self.std and has_std)) * points * self.dtype.itemsize
 
     def announce(self) -> None:
@@ -183,11 +200,14 @@ class Request:
                 report_unused(model, model.setup.rig)
             caveats += trial.caveats
             caveats += blackout(measured, model.needs(), clocks.output) if leads else []
-            attributes, model = model.attributes(), retimed(self._drawn(model), clocks)
+            attributes = model.attributes()
+            if self.derivation:
+                model = derived(model, measured, clocks, self.derivation, self.sample, speed)
+            else:
+                model = retimed(self._drawn(model), clocks)
             std, times = self.std and model.needs().has_std, self._own_times(clocks.output, speed)
-            job = Job(
-                measured, model, std, self.dtype, model.setup.labels(times), speed, record.masks
-            )
+            masks = masks_with_derived(record.masks, model)
+            job = Job(measured, model, std, self.dtype, model.setup.labels(times), speed, masks)
             if leads and reused:
                 job, attributes = _with_forecast(job, attributes, trial, baseline)
         attributes |= {"caveats": "\n".join(caveats)}
