@@ -7,8 +7,10 @@ import argparse
 import itertools
 import json
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxfusion._support.errors import InputError
 from jaxfusion._support.progress import showing_progress
 from jaxfusion.cli.options import (
     add_homogeneous,
@@ -58,6 +60,8 @@ def run(options: argparse.Namespace) -> None:
     measured = load_as(options.measurements, Measurements)
     for path in filter(None, (options.out, options.plot)):
         check_output(path, options.overwrite, options.measurements, options.positions or "")
+    if options.out and options.plot and Path(options.out).resolve() == Path(options.plot).resolve():
+        raise InputError(f"{options.out}: --out and --plot name one file. Give each its own.")
     if options.out:
         check_can_be_written(measured.axes)
     if options.plot:

@@ -1,146 +1,149 @@
 """The error of a rig that has not been built, from the Gaussian process that kriging learns.
 
 A Gaussian process's posterior variance depends on where and when it is observed, and not on the
-values. It is averaged here over a sample of nodes, each at its own phase between two snapshots.
+values. It is averaged here over a sample of points: nodes, each at its own phase between two
+snapshots. Times are in snapshot periods of the record that kriging learned from.
 """
 
 import dataclasses
 import functools
+from typing import Self
 
 import jax
 import numpy as np
-import scipy.ndimage
 
-from jaxfusion.methods.kriging import KrigingModel
-from jaxfusion.planning.posterior import posterior_variances
+from jaxfusion._support.progress import stage
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.gp.conditioning import condition
+from jaxfusion.kernels import Prior
+from jaxfusion.methods.calibration import HeldOutErrors
+from jaxfusion.methods.contract import Setup
+from jaxfusion.methods.kriging import Kriging, KrigingModel
 from jaxfusion.planning.rakes import Rake
 from jaxfusion.planning.survey import Survey, drawn
+from jaxfusion.statistics.spacing import Spacing
 
-_POINTS = 256
-_PROBES = 12
-"""How many of the nearest probes a point may read."""
-_DELAYS = np.array([1, 2, 3.5, 6, 10, 18])
-"""When it may read them, before and after, in times within which the flow changes little."""
-_CONDITIONS = 16
-"""A point is conditioned on so many measurements, and as many again for each variable."""
+_HELD_OUT = 32
+_POINTS = 192
+_PROBES = 8
+"""How many of the nearest probes a point reads."""
+_DELAYS = np.array([0, 1.5, -1.5, 4, -4, 10, -10])
+"""When it reads them, in times within which the flow changes little."""
+_STRIDES = (1, 2, 4, 8)
+"""It reads the two snapshots around it at so many nodes from its eddy, each way along each axis."""
+_LEAST_THINNING = 4.0
+"""Snapshots alone show the flow between those of a rig that is at least so many times slower."""
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+def shortest_period(measured: Measurements, setup: Setup) -> tuple[float, str]:
+    """The shortest snapshot period whose error a record can tell, and why no shorter one."""
+    spacing, probed = Spacing.of(measured, setup.rig, setup.clocks), setup.rig.probed
+    if spacing.aliased and not spacing.well_probed:
+        return np.inf, (
+            "the flow oscillates faster than the snapshots are taken, and few probes see it. "
+            "For the rig as it is, `jaxfusion fuse` says what error to expect."
+        )
+    unseen = "no probe shows how the flow changes between snapshots. Take a pilot run with a few"
+    if probed or spacing.far_apart:
+        return 0.0 if probed else np.inf, f"{unseen}."
+    return _LEAST_THINNING, f"{unseen}, or ask for at most a quarter of this snapshot rate."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Forecast:
-    """Rates rigs under the priors of a model. A period is in units of the measurements' own.
+    """Rates rigs under the priors of a model.
 
     Attributes:
         model: kriging's, learned from the measurements.
-        survey: their snapshots.
+        factors: (variable,), by which its variance is too low at held-out snapshots.
+        survey: the measurements' snapshots.
         shares: (variable, node), each node's share of the variance that is scored.
     """
 
     model: KrigingModel
+    factors: np.ndarray
     survey: Survey
     shares: np.ndarray
 
-    @functools.cached_property
-    def points(self) -> np.ndarray:
-        """The flat nodes at which the variance is worked out."""
-        return drawn(self.shares.sum(0), _POINTS)
+    @classmethod
+    def of(cls, measured: Measurements, setup: Setup, survey: Survey, shares: np.ndarray) -> Self:
+        """Fit kriging, and calibrate its variance on held-out snapshots."""
+        total, nodes = len(measured.snapshot_times), shares.any(0).reshape(survey.shape)
+        indices = np.unique(np.linspace(1, total - 2, _HELD_OUT).astype(int))
+        with stage("fitting the method 'kriging'"):
+            model, held = Kriging().fit_held_out(measured, setup, indices)
+        errors = HeldOutErrors.of(held, measured, setup)
+        factors = [errors.variance_factor(name, nodes) for name in survey.names]
+        return cls(model, np.array(factors), survey, shares)
 
     def nrmse(self, rake: Rake, period: float) -> np.ndarray:
-        """The NRMSE (variable,) to expect."""
-        weights = self.shares[:, self.points] / self.shares[:, self.points].sum(0)
-        totals = np.maximum(weights.sum(1), np.finfo(float).tiny)
-        return np.sqrt((weights * self.variances(rake, period).T).sum(1) / totals)
-
-    def unknown(self, period: float) -> np.ndarray:
-        """(variable, node): the share of the variance that snapshots alone leave, smoothed."""
-        survey = self.survey
-        left = self.variances(
-            Rake.on_nodes(survey, [], np.zeros(len(survey.names), bool)), period
-        ).T
-        sums = [np.bincount(self.points, row, len(survey.seen)) for row in (*left, None)]
-        modes = ["wrap" if wraps else "constant" for wraps in survey.periodic]
-        widths = np.maximum(survey.lengths, np.array(survey.shape) / 10)
-        *totals, counts = (
-            scipy.ndimage.gaussian_filter(np.reshape(row, survey.shape) * 1.0, widths, mode=modes)
-            for row in sums
-        )
-        slight = 0.01 * counts.mean()  # Far from every point, the average stands in.
-        totals = np.reshape(totals, self.shares.shape) + slight * left.mean(1, keepdims=True)
-        return np.clip(totals / (counts.ravel() + slight), 1e-4, 1)
-
-    def variances(self, rake: Rake, period: float) -> np.ndarray:
-        """The posterior variance (point, variable), as a share of the flow's."""
-        numbers = self.model.prior_numbers.ravel()[self.points]
-        phases = (0.5 + _GOLDEN * np.arange(len(numbers))) % 1
-        times = (np.arange(-1, 3) - phases[:, None]) * period
-        offsets, measures = self._nearest_probes(rake)
-        noises = np.array([prior.noise for prior in self.model.priors])[numbers]
-
-        in_snapshots, seen = self._in_snapshots(times, offsets, numbers)
-        delays = (self.model.smooth_time or 0.1) * np.r_[0, _DELAYS, -_DELAYS]
-        at_probes = _lags(
-            np.repeat(np.broadcast_to(delays, (len(times), len(delays))), _PROBES, 1),
-            np.tile(offsets, (1, len(delays), 1)),
-        )
-        noise = [
-            np.where(seen[:, None], noises[:, 0, :, None], np.inf),
-            np.where(np.tile(measures.mT, len(delays)), noises[:, 1, :, None], np.inf),
+        """The NRMSE (variable,) to expect of a rake, with snapshots `period` apart."""
+        flat = drawn(self.shares.sum(0), _POINTS)
+        phases = (0.5 + _GOLDEN * np.arange(_POINTS)) % 1
+        pairs = zip(flat, phases, strict=True)
+        variances = [
+            self.variance(rake, node, (np.arange(-1, 3) - x) * period) for node, x in pairs
         ]
-        lags = np.concatenate([in_snapshots, at_probes], 1).mT
-        count = _CONDITIONS * (1 + len(self.shares))
-        return np.asarray(
-            posterior_variances(self._priors, numbers, lags, np.concatenate(noise, 2), count)
+        weights = self.shares[:, flat] / self.shares[:, flat].sum(0) + np.finfo(float).tiny
+        return np.sqrt(self.factors * np.average(np.transpose(variances), 1, weights))
+
+    def variance(self, rake: Rake, node: int, times: np.ndarray) -> np.ndarray:
+        """The posterior variance (variable,) at a flat node, as a share of the flow's.
+
+        `times` are those of the two snapshots before the instant, and of the two after it.
+        """
+        prior, noise, drift = self._regions[self._region_of[node]]
+        lags, measured = self._surroundings(rake, self.survey.nodes(node), times, drift)
+        whole = np.asarray(_covariance(prior, lags.astype("f4")))
+        variable, place = np.nonzero(measured.T)
+        rows = variable * len(lags) + place
+        own = len(lags) * np.arange(len(self.shares))
+        by_probe = (place >= len(lags) - _PROBES * len(_DELAYS)).astype(int)
+        among = whole[rows][:, rows] + np.diag(noise[by_probe, variable])
+        return np.maximum(whole[own, own] - condition(among, whole[own][:, rows]).explained, 0)
+
+    def _surroundings(
+        self, rake: Rake, here: np.ndarray, times: np.ndarray, drift: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lags (place, 1 + axes) around a point, and what is measured (place, variable) there.
+
+        The point itself is first. Then come the snapshots, around where its eddy is in each and at
+        the probes, and last the probes. Their number is fixed, so the kernel compiles once.
+        """
+        survey, spare = self.survey, ((0, max(0, _PROBES - len(rake))), (0, 0))
+        offsets = survey.wrapped(rake.nodes - here)
+        nearest = np.argsort(np.square(offsets / survey.lengths).sum(1))[:_PROBES]
+        probes, measures = np.pad(offsets[nearest], spare), np.pad(rake.measures[nearest], spare)
+        steps = np.vstack([s * sign * np.eye(len(here)) for s in _STRIDES for sign in (1, -1)])
+        parts = [np.zeros((1, 1 + len(here)))]
+        for time, bounding in zip(times, (False, True, True, False), strict=True):
+            around = np.vstack([0 * here, steps if bounding else steps[: 4 * len(here)]])
+            offsets = np.vstack([around + drift * time, probes[: _PROBES * bounding]])
+            parts.append(np.insert(offsets.round(), 0, time, 1))
+        lags = np.vstack(parts)
+        repeated = np.tril((lags[:, None] == lags[1:]).all(2), -2).any(1)
+        seen = survey.flat(here + lags[:, 1:])[1] & ~repeated
+        seen[0] = False
+        delays = (self.model.smooth_time or 0.1) * _DELAYS
+        lags = np.vstack([lags, *(np.insert(probes, 0, delay, 1) for delay in delays)])
+        return lags, np.vstack(
+            [np.tile(seen[:, None], len(self.shares)), *[measures] * len(delays)]
         )
 
     @functools.cached_property
-    def _priors(self) -> object:
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *self.model.priors)
+    def _region_of(self) -> np.ndarray:
+        return self.model.prior_numbers.ravel()
 
-    def _nearest_probes(self, rake: Rake) -> tuple[np.ndarray, np.ndarray]:
-        """Their offsets (point, probe, axis), and what they measure (point, probe, variable)."""
-        survey, spare = self.survey, ((0, max(0, _PROBES - len(rake))), (0, 0))
-        measures = np.pad(rake.measures, spare)
-        offsets = np.pad(rake.nodes, spare) - survey.nodes(self.points)[:, None]
-        offsets -= survey.periodic * np.round(offsets / survey.shape) * survey.shape
-        distances = np.where(measures.any(1), np.square(offsets / survey.lengths).sum(2), np.inf)
-        nearest = np.argsort(distances, 1, kind="stable")[:, :_PROBES]
-        return np.take_along_axis(offsets, nearest[..., None], 1), measures[nearest]
-
-    def _in_snapshots(
-        self, times: np.ndarray, probes: np.ndarray, numbers: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The lags (point, place, 1 + axes) of the nodes to read, and which of them are seen.
-
-        They lie around where the point's eddy is in each of four snapshots, and at the probes.
-        """
-        survey, parts = self.survey, []
-        drifts = np.array(self.model.drifts)[numbers]
-        for time, bounding in zip(times.T, (False, True, True, False), strict=True):
-            around = np.round(drifts * time[:, None])[:, None] + _stencil(survey.shape, bounding)
-            parts.append(_lags(time[:, None], np.concatenate([around, np.round(probes)], 1)))
-        lags = np.concatenate(parts, 1)
-        flat, seen = survey.flat(survey.nodes(self.points)[:, None] + lags[..., 1:])
-
-        snapshot = np.repeat(np.arange(4), [part.shape[1] for part in parts])
-        for own, row in zip(np.where(seen, 4 * flat + snapshot, -1), seen, strict=True):
-            repeats = np.ones(len(row), bool)  # A node that is listed twice is measured once.
-            repeats[np.unique(own, return_index=True)[1]] = False
-            row[repeats] = False
-        return lags, seen
+    @functools.cached_property
+    def _regions(self) -> list[tuple[Prior, np.ndarray, np.ndarray]]:
+        pairs = zip(self.model.priors, self.model.drifts, strict=True)
+        return [(jax.device_put(x), np.asarray(x.noise), np.array(drift)) for x, drift in pairs]
 
 
-def _lags(times: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.broadcast_to(times, offsets.shape[:2])[..., None], offsets], 2)
-
-
-@functools.cache
-def _stencil(shape: tuple[int, ...], wide: bool) -> np.ndarray:
-    """Offsets (node, axis), nearest first: a ball of nodes, and the same at 2, 4 and 8 times."""
-    spread = np.array(shape) > 1
-    radius = 1 if not wide else {1: 4, 2: 2}.get(int(spread.sum()), 1)
-    box = np.indices((1 + 2 * radius * spread).tolist()).reshape(len(shape), -1).T - radius * spread
-    ball = box[np.square(box).sum(1) <= radius * (radius + 1)]
-    offsets = np.unique(
-        [scale * node for scale in (1, 2, 4, 8)[: 3 + wide] for node in ball], axis=0
-    )
-    return offsets[np.argsort(np.square(offsets).sum(1), kind="stable")]
+@jax.jit
+def _covariance(prior: Prior, places: jax.Array) -> jax.Array:
+    """The prior's matrix among places (place, 1 + axes), in blocks by pairs of variables."""
+    blocks = prior((places.T[:, :, None] - places.T[:, None]).reshape(places.shape[1], -1))
+    size = len(blocks) * len(places)
+    return blocks.reshape(*blocks.shape[:2], len(places), -1).swapaxes(1, 2).reshape(size, size)

@@ -1,168 +1,134 @@
 """Placing a few probes, each where it takes most off the variance that is left.
 
-The prior is the snapshots' own covariance, tapered with distance against its sampling noise, as in
-an ensemble Kalman filter. A probe observes its node, and the nodes that stand in for its history.
+The prior is a sample correlation of the snapshots, chosen for the method that will suit the flow:
+
+- A coherent flow suits the regression, which reads the whole field from the probes' histories. The
+  prior is that of the fluctuations, and a probe also reads what stands in for its history.
+- Any other suits kriging, which leans on the snapshots and on nearby probes. The prior is that of
+  the innovations, tapered with distance against sampling noise as in an ensemble Kalman filter.
+
+A value is a variable at a node, numbered as in a flattened snapshot.
 """
 
 import numpy as np
-import scipy.linalg
 
 from jaxfusion._support.progress import tracked
-from jaxfusion.planning.advection import histories
+from jaxfusion.gp.conditioning import condition
+from jaxfusion.planning.histories import histories
 from jaxfusion.planning.rakes import Rake
 from jaxfusion.planning.room import Room
 from jaxfusion.planning.survey import Survey, drawn
 
-_TARGETS = 1024
-_WORK = 16_000
-"""The readings of all the candidates together, which bounds the time and the memory of a step."""
+_TARGETS, _READINGS = 1024, 3072
+"""The error is summed over a sample of so many values, and probes may read so many."""
 _NOISE = 0.01
 """A probe's noise, as a share of the variance. It keeps the choice off weak, ill-known modes."""
-_TAPERS = (1, 2, 4, 8, 16, np.inf)
-_MOST_POLISHED, _SWEEPS = 24, 2
+_TAPER = 3.0
+"""The standard deviation of the Gaussian taper, in correlation lengths."""
+_EMPHASIS = 3.0
+"""A value counts by this power of the share of its variance that the neighbouring snapshots miss.
+
+Those are twice as far off as in a real gap, and the more they tell, the more the real ones add.
+"""
+_COHERENT = 0.3
+"""A flow is coherent if the taper would cut off this share of its squared correlations.
+
+It is 0.1 to 0.2 for a jet and a channel, and 0.4 to 0.6 for two wakes, with 30 to 1,000 snapshots.
+"""
+_SWEEPS, _MOST_SWEPT = 2, 24
+"""Each of up to 24 probes is twice taken away, and put back where it does most beside the rest."""
 
 
 class Greedy:
     """Chooses among candidate nodes for new probes, beside those that are fixed.
-
-    A value is a variable at a node, numbered as in a flattened snapshot.
 
     Args:
         survey: the snapshots.
         room: where probes may stand, with the fixed ones allowed for.
         fixed: the probes that stand already.
         probed: (variable,), what a new probe measures.
-        weights: (variable, node), what each value's variance counts for.
+        shares: (variable, node), each node's share of the variance that is scored.
     """
 
     def __init__(
-        self,
-        survey: Survey,
-        room: Room,
-        fixed: Rake,
-        probed: np.ndarray,
-        weights: np.ndarray,
+        self, survey: Survey, room: Room, fixed: Rake, probed: np.ndarray, shares: np.ndarray
     ) -> None:
-        self._survey, self._room = survey, room
-        self._ensemble = survey.fluctuations.reshape(len(survey.fluctuations), -1)
-        self._rms = np.sqrt(np.einsum("tv,tv->v", self._ensemble, self._ensemble, dtype=float))
-        self._rms[self._rms == 0] = np.inf
+        coherent = _is_coherent(survey, drawn(shares.ravel(), _TARGETS))
+        samples = survey.fluctuations if coherent else survey.innovations
+        weights = shares if coherent else shares * survey.unknown**_EMPHASIS
 
-        targets = drawn(weights.ravel(), _TARGETS)
-        self._targets, self._weights = np.unique(targets, return_counts=True)
-        self._taper = self._best_taper()
+        def readings(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The values (probe, variable, delay) that probes could read, and the noise of each."""
+            nodes, alike = (x[:, None, : None if coherent else 1] for x in histories(survey, flat))
+            values = nodes + len(survey.seen) * np.arange(len(probed))[:, None]
+            return values, np.broadcast_to(_NOISE + np.maximum(alike, 1e-3) ** -2 - 1, values.shape)
 
-        self._candidates = self._draw_candidates(probed)
-        values, self._noise = self._readings(self._candidates, np.flatnonzero(probed))
-        own, noise = self._readings(survey.flat(fixed.nodes)[0], np.arange(len(probed)))
-        measures = np.repeat(fixed.measures, own.shape[1] // len(probed), 1)
-        self._values, numbers = np.unique(np.append(values, own[measures]), return_inverse=True)
-        self._reads = numbers[: values.size].reshape(values.shape)
-        self._fixed = numbers[values.size :], noise[measures]
-        self._with_targets = self._correlation(self._values, self._targets)
-        self._among_reads = self._correlation(values, values)
-        self._rows: dict[int, np.ndarray] = {}
-        self._order: list[int] = []
+        self._room, self._candidates = room, np.flatnonzero(room.free)
+        count, rms = _READINGS, np.sqrt(weights[:, room.free].sum(0) + 1e-3 * weights.mean())
+        while len(np.unique(readings(self._candidates)[0][:, probed])) > _READINGS:
+            self._candidates, count = (
+                np.unique(np.flatnonzero(room.free)[drawn(rms, count)]),
+                count * 3 // 4,
+            )
+        new, new_noise = (x[:, probed] for x in readings(self._candidates))
+        own, own_noise = (x[fixed.measures] for x in readings(survey.flat(fixed.nodes)[0]))
+        values, numbers = np.unique(np.append(new, own), return_inverse=True)
+        self._reads = numbers[: new.size].reshape(len(new), -1)
+        self._noise = new_noise.reshape(len(new), -1)
+        self._fixed = numbers[new.size :], own_noise.ravel()
+        self._among, self._with_targets = (
+            _correlation(samples, values, x) * (1 if coherent else _taper(survey, values, x))
+            for x in (values, drawn(weights.ravel(), _TARGETS))
+        )
 
-    def __call__(self, count: int, polish: bool) -> list[int]:
-        """Return the flat nodes of `count` probes, or of as many as found room.
-
-        To `polish` is to take each away in turn, and put it back where it does most.
-        """
-        for _ in tracked(range(len(self._order), count), count - len(self._order), "placing"):
-            if (best := self._best_beside(self._order)) is None:
-                break
-            self._order.append(best)
-        chosen = self._order[:count]
-        turns = _SWEEPS * count if polish and 1 < count == len(chosen) <= _MOST_POLISHED else 0
-        for turn in tracked(range(turns), turns, "polishing"):
-            number = turn % count
-            best = self._best_beside(chosen[:number] + chosen[number + 1 :])
-            chosen[number] = chosen[number] if best is None else best
+    def __call__(self, count: int) -> list[int]:
+        """Return the flat nodes of `count` probes, or none if they did not all find room."""
+        chosen: list[int] = []
+        turns = count * (1 + _SWEEPS * (count <= _MOST_SWEPT))
+        for _ in tracked(range(turns), turns, "placing the probes"):
+            chosen = chosen[len(chosen) == count :]
+            free = self._room.without(self._candidates[chosen])[self._candidates]
+            if not free.any():
+                return []
+            chosen.append(int(np.argmax(np.where(free, self._gains(chosen), -np.inf))))
         return self._candidates[chosen].tolist()
 
-    def _best_beside(self, chosen: list[int]) -> int | None:
-        free = self._room.free.copy()
-        for node in self._candidates[chosen]:
-            free[self._room.near(node)] = False
-        gains = np.where(free[self._candidates], self._gains(chosen), -np.inf)
-        return int(np.argmax(gains)) if free[self._candidates].any() else None
-
     def _gains(self, chosen: list[int]) -> np.ndarray:
-        """What each candidate would take off the error: tr(W Cᵀ (B + R)⁻¹ C).
+        """What each candidate would take off the targets' variance: tr(Cᵀ B⁻¹ C).
 
-        C is the posterior covariance of its readings with the targets, B that among its readings,
-        R their noise, and W the targets' weights.
+        C is the posterior covariance of its readings with the targets, and B that among them.
         """
-        reads = np.append(self._fixed[0], self._reads[chosen])
-        noise = np.append(self._fixed[1], self._noise[chosen])
-        reads, noise = reads[np.isfinite(noise)], noise[np.isfinite(noise)]
-        rows = self._rows_of(reads)
-        root = np.linalg.cholesky(rows[:, reads] + np.diag(noise))
-        whiten = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).astype("f4")
-        told, of_targets = whiten @ rows, whiten @ self._with_targets[reads]
-
-        cross = self._with_targets - told.T @ of_targets
-        cross *= np.sqrt(self._weights, dtype="f4")
-        cross, told = cross[self._reads], told.T[self._reads]
-        among = self._among_reads - told @ told.mT
-        among = among + np.eye(among.shape[1]) * np.minimum(self._noise, 1e6)[:, None]
+        reads, own = np.append(self._fixed[0], self._reads[chosen]), self._reads
+        noise, prior = np.append(self._fixed[1], self._noise[chosen]), self._among[reads].T
+        weights = condition(prior[reads] + np.diag(noise), prior).weights.astype("f4")
+        cross = (self._with_targets - weights @ self._with_targets[reads])[own]
+        among = self._among[own[..., None], own[:, None]] - weights[own] @ prior[own].mT
+        among = among + np.eye(own.shape[1]) * self._noise[:, None]
         return np.linalg.solve(among, cross @ cross.mT).trace(0, 1, 2)
 
-    def _rows_of(self, reads: np.ndarray) -> np.ndarray:
-        """The prior correlation (read, value) of some of the values with all of them."""
-        if len(new := np.setdiff1d(reads, list(self._rows))):
-            rows = self._correlation(self._values[new], self._values)
-            self._rows.update(zip(new.tolist(), rows, strict=True))
-        rows = np.array([self._rows[read] for read in reads], "f4")
-        return rows.reshape(len(reads), len(self._values))
 
-    def _draw_candidates(self, probed: np.ndarray) -> np.ndarray:
-        """All the free nodes, or if they are too many, a sample that favours the lively ones."""
-        free = np.flatnonzero(self._room.free)
-        delays = histories(self._survey, free[drawn(np.ones(len(free)), 256)])[0].shape[1]
-        most = min(_WORK // 4, _WORK // (delays * probed.sum()))
-        if len(free) <= most:
-            return free
-        activity = self._survey.shares(self._survey.seen)[probed][:, free].sum(0)
-        return np.unique(free[drawn(activity + 0.1 * activity.mean() + 1e-30, most)])
+def _is_coherent(survey: Survey, values: np.ndarray) -> bool:
+    """Whether distant parts of the field move together, as in a street of vortices."""
+    first, second = (_correlation(x, values, values) for x in np.array_split(survey.innovations, 2))
+    squares = first * second  # Unlike a square, the product of two halves has no bias from noise.
+    return bool((squares * (1 - _taper(survey, values, values))).sum() > _COHERENT * squares.sum())
 
-    def _readings(self, flat: np.ndarray, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values (probe, variable · delay) that probes read, and the noise of each."""
-        nodes, correlations = histories(self._survey, flat)
-        values = np.hstack([nodes + variable * len(self._survey.seen) for variable in variables])
-        with np.errstate(divide="ignore"):
-            return values, np.tile(_NOISE + correlations**-2.0 - 1, len(variables))
 
-    def _correlation(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The tapered correlation (..., row, column) of values (..., row) and (..., column)."""
-        taper = np.exp(self._squared_distances(rows, columns) / np.float32(-2 * self._taper**2))
-        return self._scaled(rows) @ self._scaled(columns).mT * taper
+def _correlation(samples: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The correlation (row, column) of two lists of values, over samples (snapshot, ...)."""
+    picked = (samples.reshape(len(samples), -1)[:, values] for values in (rows, columns))
+    ours, theirs = (x / (np.linalg.norm(x, axis=0) + 1e-30) for x in picked)
+    return ours.T @ theirs
 
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return self._ensemble.T[values] / self._rms[values, None].astype("f4")
 
-    def _squared_distances(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """In correlation lengths. Round a period it is the chord, so the taper stays definite."""
-        survey = self._survey
-        ours, theirs = (survey.nodes(x % len(survey.seen)).astype("f4") for x in (rows, columns))
-        total = np.zeros((*rows.shape, columns.shape[-1]), "f4")
-        for axis, size in enumerate(survey.shape):
-            apart = ours[..., :, None, axis] - theirs[..., None, :, axis]
-            if survey.periodic[axis]:
-                apart = size / np.pi * np.sin(np.pi / size * apart)
-            total += np.square(apart / float(survey.lengths[axis]))
-        return total
-
-    def _best_taper(self) -> float:
-        """The width that takes most off the correlations' error, which the record's halves show."""
-        scaled = self._scaled(self._targets)
-        first, second = (half @ half.T for half in np.array_split(scaled, 2, 1))
-        signal, whole = 4 * first * second, np.square(first + second)
-        squares = self._squared_distances(self._targets, self._targets)
-
-        def error(width: float) -> float:
-            taper = np.exp(squares / np.float32(-2 * width**2))
-            return float((taper * (taper * whole - 2 * signal)).sum())
-
-        return min(_TAPERS, key=error)
+def _taper(survey: Survey, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The taper (row, column). Round a period it takes the chord, to stay positive definite."""
+    ours, theirs = (survey.nodes(values % len(survey.seen)).T for values in (rows, columns))
+    product = np.ones((len(rows), len(columns)), "f4")
+    for axis, period in enumerate(survey.periods):
+        lags = np.arange(survey.shape[axis])
+        distances = period / np.pi * np.sin(np.pi * lags / period) if period else lags
+        # The floor keeps products clear of float32's subnormal numbers, which are slow.
+        taper = np.exp(-0.5 * np.minimum(distances / (_TAPER * survey.lengths[axis]), 5) ** 2)
+        product *= taper.astype("f4")[abs(ours[axis, :, None] - theirs[axis])]
+    return product

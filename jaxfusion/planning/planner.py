@@ -1,9 +1,11 @@
 """From what a user asks to a rake, and a table of the errors to expect."""
 
+import dataclasses
+import functools
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,25 +13,27 @@ from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.fields import Field
-from jaxfusion.data.geometry import Clocks, Rig
-from jaxfusion.data.measurements import Measurements, check_is_measurements
+from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
 from jaxfusion.data.units import factor
 from jaxfusion.methods import Kriging
-from jaxfusion.methods.contract import Setup
 from jaxfusion.metrics.error import Region, region_masks
-from jaxfusion.pipeline.request import Cleaned
-from jaxfusion.planning.evidence import shortest_period
-from jaxfusion.planning.forecast import Forecast
-from jaxfusion.planning.placing import Placer
+from jaxfusion.pipeline.fitting import set_up
+from jaxfusion.pipeline.records import Cleaned
+from jaxfusion.planning.forecast import Forecast, shortest_period
+from jaxfusion.planning.greedy import Greedy
 from jaxfusion.planning.rakes import Positions, Rake
 from jaxfusion.planning.result import Plan
 from jaxfusion.planning.room import Room
+from jaxfusion.planning.spreading import spread
 from jaxfusion.planning.survey import Survey
 
 _RATES = np.array([0.5, 1, 2, 4])
 """The table's snapshot rates, over the plan's."""
 _OWN = 1
 """Where the plan's own rate is among them."""
+_FEW = 48
+"""The most probes that are placed one by one. More are better spread all at once."""
+_TINY = np.finfo(float).tiny
 
 
 def plan(
@@ -45,7 +49,7 @@ def plan(
     homogeneous: str | Iterable[str] = (),
     clean: bool = True,
 ) -> Plan:
-    """Place probes, or rate a rake, and foretell kriging's error with them.
+    """Place probes, or rate a rake, and forecast kriging's error with them.
 
     Args:
         measured: snapshots alone, or a pilot run. Its probes show how the flow changes in time,
@@ -66,53 +70,53 @@ def plan(
         The rake, its error, and the errors with other numbers of probes and other rates.
     """
     check_is_measurements(measured)
+    check_has_snapshots(measured, "a plan")
     _check_numbers(probes, positions, snapshot_rate, spacing)
     if not probes and target is None:
         region, target = None, region
     with naming(measured.source):
-        pooled = axis_numbers(measured.axes, homogeneous)
+        axis_numbers(measured.axes, homogeneous)
         allowed, scored = _mask(measured, region), _mask(measured, target)
         measures = _measures(measured, probed)
     fixed = Rake.of(positions, measured, measures)
     measured = Cleaned.of(measured).announce() if clean else measured
     with naming(measured.source):
-        survey = Survey.of(measured, pooled)
+        times = None if measured.probes else measured.snapshot_times
+        setup = set_up(measured, Kriging(), homogeneous, times)[1]
+        seconds = factor(measured.units.get("t", "").partition(" since ")[0], "s") or 1.0
+        own_rate = 1 / (setup.clocks.period * seconds)
+        rate = float(snapshot_rate or own_rate)
+        survey = Survey.of(measured, setup.homogeneous, own_rate / rate)
         room = Room(measured.axes, allowed & survey.seen, spacing).beside(fixed.places)
         room.check_holds(probes)
-        shares = survey.shares(scored & survey.seen)
-        if not shares.any():
+        energy = survey.variance * scored
+        if not energy.any():
             raise InputError(
                 "the snapshots are masked or never vary where the error counts, so there is "
                 "nothing to plan for. Check the data, or choose another region."
             )
-        clocks = Clocks.of_record(measured, None if measured.probes else measured.snapshot_times)
-        setup = Setup(Rig.of(measured), clocks, pooled, Kriging.name, "{}", clean)
-        shortest, reason = shortest_period(measured, setup, survey)
-        seconds = factor(measured.units.get("t", "").partition(" since ")[0], "s") or 1.0
-        own_rate = 1 / (clocks.period * seconds)
-        rate = float(snapshot_rate or own_rate)
+        shares = energy / np.maximum(energy.sum(1, keepdims=True), _TINY)
+        shortest, reason = shortest_period(measured, setup)
         periods = own_rate / rate / _RATES
-        told, forecast = periods > 0.99 * shortest, None
-        if told[_OWN]:
-            forecast = Forecast(Kriging().fit(measured, setup), survey, shares)
+        known, forecast = periods > 0.99 * shortest, None
+        if known[_OWN]:
+            forecast = Forecast.of(measured, setup, survey, shares)
         else:
             warn(f"the measurements can't tell the error to expect: {reason}")
 
-    # A probe is worth most where the snapshots leave the largest rms error.
-    weights = shares * np.sqrt(forecast.unknown(periods[_OWN])) if forecast else shares
-    place = Placer(survey, room, fixed, measures, weights)
+    place = _placer(survey, room, fixed, measures, shares)
     rake = place(probes)
-    rakes = {0: fixed[:0], len(fixed): fixed, len(rake): rake}
+    rakes = {0: Rake.on_nodes(survey, [], measures), len(fixed): fixed, len(rake): rake}
     more = min(2 * len(rake) - len(fixed), room.capacity)
     for count in ((len(rake) + 1) // 2 - len(fixed), more) if forecast else ():
         if count > 0 and len(fixed) + count not in rakes:
-            rakes[len(fixed) + count] = place(count, polish=False)
+            rakes[len(fixed) + count] = place(count)
 
     counts = sorted(rakes)
     errors = np.full((len(survey.names), len(counts), len(_RATES)), np.nan)
     if forecast:
-        cells = list(itertools.product(range(len(counts)), np.flatnonzero(told)))
-        for row, column in tracked(cells, len(cells), "foretelling"):
+        cells = list(itertools.product(range(len(counts)), np.flatnonzero(known)))
+        for row, column in tracked(cells, len(cells), "forecasting the error"):
             errors[:, row, column] = forecast.nrmse(rakes[counts[row]], periods[column])
     table = {name: errors[survey.names.index(name)] for name in measured.snapshots}
     own = {name: x[counts.index(len(rake)), _OWN].item() for name, x in table.items()}
@@ -129,6 +133,22 @@ def plan(
         axes=measured.axes,
         rms={name: rms[survey.names.index(name)] for name in table},
     )
+
+
+def _placer(
+    survey: Survey, room: Room, fixed: Rake, probed: np.ndarray, shares: np.ndarray
+) -> Callable[[int], Rake]:
+    """Return a function that adds so many probes to the fixed ones. The room must hold them."""
+    greedy = functools.cache(lambda: Greedy(survey, room, fixed, probed, shares))
+
+    def place(count: int) -> Rake:
+        nodes, space = greedy()(count) if 0 < count <= _FEW - len(fixed) else [], room
+        while len(nodes) < count:
+            nodes = spread(survey, space, fixed.nodes, shares, count)
+            space = dataclasses.replace(room, free=room.packed)  # Only close packing fits them in.
+        return fixed + Rake.on_nodes(survey, nodes, probed)
+
+    return place
 
 
 def _check_numbers(probes: object, positions: object, rate: object, spacing: object) -> None:

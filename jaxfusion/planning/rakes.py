@@ -1,8 +1,8 @@
 """A rake on the grid, and the table of positions that `jaxfusion import` reads."""
 
-import csv
 import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from jaxfusion.data.axes import Axis
 from jaxfusion.data.geometry import probe_nodes
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike, whole_file
-from jaxfusion.lab.names import COMPONENTS, SPACE
+from jaxfusion.lab.names import COMPONENTS, SPACE, plain
 from jaxfusion.lab.opening import reading
 from jaxfusion.lab.probes.positions import read_rake
 from jaxfusion.planning.survey import Survey
@@ -83,9 +83,6 @@ class Rake:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __getitem__(self, some: slice) -> "Rake":
-        return Rake(self.places[some], self.nodes[some], self.measures[some], self.names[some])
-
     def __add__(self, other: "Rake") -> "Rake":
         return Rake(
             np.concatenate([self.places, other.places]),
@@ -137,13 +134,20 @@ def write_rake(
 ) -> None:
     """Write a row for each probe. One that measures several variables states no component."""
     check_can_be_written(axes)
-    with (
-        whole_file(path, overwrite) as growing,
-        growing.open("w", encoding="utf-8", newline="") as file,
-    ):
-        table = csv.writer(file, lineterminator="\n")
-        headings = [f"{axis.name} [{axis.units}]" if axis.units else axis.name for axis in axes]
-        table.writerow(["name", *headings, "component"])
-        for number, (name, own) in enumerate(zip(names, measures, strict=True)):
-            component = own[0] if len(own) == 1 and own[0] in COMPONENTS else ""
-            table.writerow([name, *(float(positions[a.name][number]) for a in axes), component])
+    headings = [f"{axis.name} [{axis.units}]" if axis.units else axis.name for axis in axes]
+    rows = [["name", *map(_as_text, headings), "component"]]
+    for number, (name, own) in enumerate(zip(names, measures, strict=True)):
+        component = own[0] if len(own) == 1 and own[0] in COMPONENTS else ""
+        place = [repr(float(positions[axis.name][number])) for axis in axes]
+        rows.append([_as_text(name), *place, component])
+    with whole_file(path, overwrite) as growing:
+        growing.write_text("".join(",".join(row) + "\n" for row in rows), "utf-8", newline="")
+
+
+def _as_text(text: str) -> str:
+    """A cell that no spreadsheet runs as a formula, whether it splits at commas or at semicolons.
+
+    An apostrophe goes before a leading =, +, - or @. `import` takes it off again.
+    """
+    cell = re.sub(r"^(?='*[=+\-@])", "'", plain(text))
+    return '"' + cell.replace('"', '""') + '"' if re.search('[,;"]', cell) else cell

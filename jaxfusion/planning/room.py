@@ -37,6 +37,10 @@ class Room:
         """The nodes that a probe on a flat node rules out, which include its own."""
         return self._tree.query_ball_point(self._tree.data[node], self._reach)
 
+    def without(self, nodes: np.ndarray) -> np.ndarray:
+        """The mask (node,) of what is free once probes stand on some flat nodes."""
+        return self.beside(self._tree.data[nodes]).free
+
     @functools.cached_property
     def packed(self) -> np.ndarray:
         """A mask (node,) of as many probes as fit when they are set down row by row."""

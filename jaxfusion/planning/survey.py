@@ -1,76 +1,75 @@
-"""What the snapshots show of a flow, from a sample of them that fits in memory."""
+"""What the snapshots leave unknown of a flow, from a sample of them that fits in memory.
+
+A probe is worth most where the snapshots tell least. So probes are placed by the covariance of the
+innovations, zₖ − a (zₖ₋₁ + zₖ₊₁) / 2, which are what a fluctuation's neighbours in time miss of it.
+If the snapshots are independent, that is the covariance of the flow itself, up to a factor.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from jaxfusion._support.errors import InputError
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.axes import Axis
-from jaxfusion.data.geometry import FEWEST_SNAPSHOTS
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.statistics.moments import pooled_mean
 
-_SAMPLE_BYTES = 64 * 2**20
-_FEWEST_SAMPLED, _MOST_SAMPLED = 32, 1000
-_SAMPLED_FOR_SCALES = 48
+_SAMPLE_BYTES, _FEWEST_SAMPLED, _MOST_SAMPLED = 32 * 2**20, 32, 1000
+_NEIGHBOURS = 0.8
+"""The weight a. With 1, snapshots that are very close would leave only their noise."""
+_SAMPLED_FOR_LENGTHS = 48
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Survey:
-    """Snapshots spread through a record, and their statistics. Nodes are numbered flat.
+    """Innovations from throughout a record, and the flow's statistics. Nodes are numbered flat.
 
     Attributes:
         axes: the grid.
         names: the variables, in alphabetical order.
         fluctuations: (snapshot, variable, node), and zero where nothing was measured.
-        mean: (variable, node), over time and the homogeneous axes.
+        innovations: likewise.
+        mean: (variable, node), the flow's, over time and the homogeneous axes.
         variance: (variable, node), likewise.
+        unknown: (variable, node), the variance of the innovations over that of the flow.
         seen: (node,), whether every variable was measured there, in most snapshots.
     """
 
     axes: tuple[Axis, ...]
     names: list[str]
     fluctuations: np.ndarray
+    innovations: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    unknown: np.ndarray
     seen: np.ndarray
 
     @classmethod
-    def of(cls, measured: Measurements, homogeneous: Sequence[int]) -> "Survey":
+    def of(cls, measured: Measurements, homogeneous: Sequence[int], period: float) -> Self:
+        """Survey a record for a rig whose snapshots are `period` of the record's own apart."""
         names, total = sorted(measured.snapshots), len(measured.snapshot_times)
-        if total < FEWEST_SNAPSHOTS:
-            raise InputError(
-                f"too few snapshots: there are {total}, and a plan needs {FEWEST_SNAPSHOTS}. "
-                "Use a longer record."
-            )
-        shape = (len(names), *map(len, measured.axes))
-        room = np.clip(_SAMPLE_BYTES // (4 * np.prod(shape)), _FEWEST_SAMPLED, _MOST_SAMPLED)
-        instants = np.linspace(0, total - 1, min(total, int(room))).round().astype(int)
-        values = np.empty((len(instants), *shape), np.float32)
-        for row, instant in enumerate(tracked(instants, len(instants), "reading")):
-            values[row] = [measured.snapshots[name][instant] for name in names]
-        missing = ~np.isfinite(values)
-        counts = len(values) - missing.sum(0)
-        pooled = tuple(1 + axis for axis in homogeneous)
-
-        def average(sums: np.ndarray) -> np.ndarray:
-            above, below = (x.sum(pooled, keepdims=True) for x in (sums, counts))
-            return above / np.maximum(below, 1) * (counts > 0)
-
-        values[missing] = 0
-        mean = average(values.sum(0, np.float64))
-        values -= mean
-        values[missing] = 0
-        variance = average(np.einsum("t...,t...->...", values, values, dtype=np.float64))
+        shape, lag = (len(names), *map(len, measured.axes)), max(1, min(round(period), total // 4))
+        room = int(np.clip(_SAMPLE_BYTES // (4 * np.prod(shape)), _FEWEST_SAMPLED, _MOST_SAMPLED))
+        instants = np.linspace(lag, total - 1 - lag, min(total - 2 * lag, room)).round().astype(int)
+        values, neighbours = np.empty((2, len(instants), *shape), np.float32)
+        for row, instant in enumerate(tracked(instants, len(instants), "reading the snapshots")):
+            for column, record in enumerate(map(measured.snapshots.get, names)):
+                before, now, after = (record[instant + k] for k in (-lag, 0, lag))  # type: ignore[index]
+                values[row, column], neighbours[row, column] = now, (before + after) / 2
+        pooled = [1 + axis for axis in homogeneous]
+        mean, seen = pooled_mean(values, pooled), (np.isfinite(values).mean(0) > 0.5).all(0)
+        samples = values - mean, values - mean - _NEIGHBOURS * (neighbours - mean)
+        variance, unknown = (pooled_mean(np.square(x), pooled) for x in samples)
+        maps = mean, variance, unknown / np.where(variance > 0, variance, 1)
         return cls(
             measured.axes,
             names,
-            values.reshape(len(values), len(names), -1),
-            mean.reshape(len(names), -1),
-            variance.reshape(len(names), -1),
-            (counts > len(values) / 2).all(0).ravel(),
+            *(np.nan_to_num(x, False, 0, 0, 0).reshape(len(x), len(names), -1) for x in samples),
+            *((x * seen).reshape(len(names), -1).astype(float) for x in maps),
+            seen.ravel(),
         )
 
     @property
@@ -79,9 +78,9 @@ class Survey:
         return tuple(map(len, self.axes))
 
     @property
-    def periodic(self) -> np.ndarray:
-        """(axis,), whether each axis has a period."""
-        return np.array([axis.period is not None for axis in self.axes])
+    def periods(self) -> np.ndarray:
+        """(axis,), the number of nodes of a periodic axis, and 0 for any other."""
+        return np.array([len(axis) if axis.period else 0 for axis in self.axes])
 
     def nodes(self, flat: np.ndarray) -> np.ndarray:
         """The indices (..., axis) of flat nodes."""
@@ -90,45 +89,27 @@ class Survey:
     def flat(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flat node nearest to each of `nodes` (..., axis), and whether snapshots see it."""
         nearest = np.round(nodes).astype(int)
-        nearest = np.where(self.periodic, nearest % self.shape, nearest)
-        flat = np.ravel_multi_index(tuple(np.moveaxis(nearest, -1, 0)), self.shape, "clip")
-        return flat, ((nearest >= 0) & (nearest < self.shape)).all(-1) & self.seen[flat]
+        flat = np.ravel_multi_index(tuple(np.moveaxis(nearest, -1, 0)), self.shape, "wrap")
+        inside = (nearest >= 0) & (nearest < self.shape) | (self.periods > 0)
+        return flat, inside.all(-1) & self.seen[flat]
 
-    def shares(self, target: np.ndarray) -> np.ndarray:
-        """(variable, node): each node's share of a variable's variance within a mask (node,)."""
-        energy = self.variance * target
-        return energy / np.maximum(energy.sum(1, keepdims=True), np.finfo(float).tiny)
-
-    def changes(self, axis: int, lag: int) -> np.ndarray:
-        """(variable, node): 1 − the correlation with the node `lag` further along an axis.
-
-        It is NaN where there is no such node, or either does not vary.
-        """
-        ours = self._standardised
-        changes = np.square(np.roll(ours, -lag, 2 + axis) - ours).mean(0) / 2
-        if not self.periodic[axis]:
-            np.moveaxis(changes, 1 + axis, 0)[-lag:] = np.nan
-        return changes.reshape(self.variance.shape)
+    def wrapped(self, offsets: np.ndarray) -> np.ndarray:
+        """Offsets (..., axis) in nodes, taken the short way round a periodic axis."""
+        return offsets - self.periods * np.round(offsets / self.shape)
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
-        """(axis,): the nodes over which the correlation falls to a half, on average by energy."""
-        shares, lengths = self.shares(self.seen), []
+        """(axis,): the nodes over which the innovations' correlation falls to a half."""
+        some = self.innovations[:: 1 + len(self.innovations) // _SAMPLED_FOR_LENGTHS]
+        some = some / np.sqrt(self.variance.sum(1, keepdims=True) + 1e-30).astype(some.dtype)
+        lengths = []
         for axis, size in enumerate(self.shape):
-            lags, changes = [0], [0.0]
-            while changes[-1] < 0.5 and (lag := max(lags[-1] + 1, lags[-1] * 3 // 2)) <= size / 2:
-                change = self.changes(axis, lag)
-                weight = shares[np.isfinite(change)].sum()
-                lags.append(lag)
-                changes.append(np.nansum(change * shares) / weight if weight else 1.0)
-            lengths.append(max(1.0, np.interp(0.5, np.maximum.accumulate(changes), lags)))
+            lines = np.moveaxis(some.reshape(-1, *self.shape), 1 + axis, 0).reshape(size, -1)
+            products = lines @ lines.T
+            sums = np.array([products.trace(lag) for lag in range(1 + size // 2)]) + 1e-30
+            changes = np.maximum.accumulate(1 - sums / sums[0])
+            lengths.append(max(1.0, np.interp(0.5, changes, range(len(changes)))))
         return np.array(lengths)
-
-    @functools.cached_property
-    def _standardised(self) -> np.ndarray:
-        some = self.fluctuations[:: max(1, len(self.fluctuations) // _SAMPLED_FOR_SCALES)]
-        rms = np.sqrt(np.square(some).mean(0))
-        return (some / np.where(rms > 0, rms, np.nan)).reshape(len(some), -1, *self.shape)
 
 
 def drawn(weights: np.ndarray, count: int) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Plans for flows whose covariance is known."""
 
+import csv
 import dataclasses
 import json
+import types
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -11,7 +12,9 @@ import jaxfusion as jf
 from jaxfusion.cli import main
 from jaxfusion.kernels import Matern, Prior
 from jaxfusion.lab.probes.positions import read_rake
-from jaxfusion.planning.posterior import posterior_variance
+from jaxfusion.planning.forecast import Forecast
+from jaxfusion.planning.rakes import Rake
+from jaxfusion.planning.survey import Survey
 from tests.flows import gaussian_flow, gaussian_values, nrmse, probes_at
 
 ignore_no_forecast = pytest.mark.filterwarnings("ignore:.*can't tell")
@@ -37,17 +40,23 @@ def distances(plan):
     return np.linalg.norm(places[:, None] - places, axis=2)[np.triu_indices(len(places), 1)]
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_variance_at_a_point_is_that_of_dense_algebra(seed):
-    lags = np.random.default_rng(seed).normal(size=(2, 9)).astype("f4")
-    prior = Prior(Matern.initial([1.0, 2.0]), np.zeros(1, "f4"), np.zeros((2, 1), "f4"))
-    among = np.reshape(prior((lags[:, :, None] - lags[:, None]).reshape(2, -1)), (9, 9))
-    cross = np.ravel(prior(lags))
-    expected = among[0, 0] - cross @ np.linalg.solve(among + 0.1 * np.eye(9), cross)
-    given = prior, jnp.asarray(lags), jnp.full((1, 9), 0.1)
-    exact, bound = (float(posterior_variance(*given, count)[0]) for count in (9, 2))
-    assert exact == pytest.approx(float(expected), rel=1e-3)
-    assert bound > exact
+def test_the_variance_at_a_point_is_just_above_that_given_every_measurement(line):
+    measured = jf.subsample(line, 10, 12)
+    prior = Prior(Matern.initial([0.6, 5.0]), *(np.full(n, -4, "f4") for n in (1, (2, 1))), 3.0)
+    model = types.SimpleNamespace(
+        priors=[prior], drifts=[(3.0,)], prior_numbers=np.zeros(60, int), smooth_time=0.05
+    )
+    survey, times = Survey.of(measured, [0], 1), np.arange(-1, 3) - 0.4
+    rake = Rake.on_nodes(survey, [26, 35], np.array([True]))
+    found = Forecast(model, np.ones(1), survey, survey.variance).variance(rake, 30, times)
+
+    places = [(t, z) for t in times for z in range(-20, 21)]
+    places += [(t, z) for t in 0.025 * np.arange(-20, 21) for z in (-4, 5) if abs(t + 0.4) > 0.01]
+    lags = np.array([(0, 0), *places], "f4").T
+    whole = np.reshape(prior((lags[..., None] - lags[:, None]).reshape(2, -1)), (lags.shape[1], -1))
+    among = whole[1:, 1:] + np.exp(-4) * np.eye(len(places))
+    least = whole[0, 0] - whole[0, 1:] @ np.linalg.solve(among, whole[0, 1:])
+    assert least < found[0] < 1.1 * least
 
 
 def test_a_pilot_run_foretells_the_error_of_other_rigs(line):
@@ -86,6 +95,42 @@ def test_planned_probes_explain_more_than_a_lattice(snapshots):
 
     planned = jf.plan(snapshots, 6).positions
     assert unexplained(**planned) < 0.8 * unexplained([5, 15] * 3, np.repeat([4, 12, 20], 2))
+
+
+@ignore_no_forecast
+def test_probes_stand_where_the_flow_changes_between_snapshots():
+    slow, fast = (gaussian_values((300, 40), (time, 3)) for time in (6, 0.1))
+    measured = jf.Measurements({"u": np.hstack([1.3 * slow, fast])}, range(300), {"x": range(80)})
+    assert (jf.plan(measured, 5).positions["x"] >= 40).all()
+
+
+@ignore_no_forecast
+def test_a_probe_in_a_coherent_flow_stands_where_its_history_shows_the_whole_wave():
+    """At one instant all nodes tell alike. A stream carries the wave past the upper rows only."""
+    phases, x = np.random.default_rng(0).uniform(0, 6.28, (200, 1, 1)), np.arange(64)
+    u = np.sin(phases - x * np.pi / 8) * [[1.1], [1.1], [1], [1]] + [[0], [0], [9], [9]]
+    plan = jf.plan(jf.Measurements({"u": u}, range(200), {"y": range(4), "x": x}), 1)
+    assert plan.positions["y"][0] >= 2
+
+
+@ignore_no_forecast
+def test_many_probes_are_spread_evenly_round_a_period():
+    flow = gaussian_flow((60, 600), (0.1, 5))
+    plan = jf.plan(jf.subsample(flow, 1, 1, probed=[]), 50, homogeneous="z")
+    places = np.sort(plan.positions["z"])
+    assert np.diff(places, append=places[0] + 300) == pytest.approx(6, abs=1.1)
+
+
+@ignore_no_forecast
+def test_a_name_is_no_formula_in_the_rakes_file_and_is_read_back(snapshots, tmp_path):
+    names = "=1+1", "-x", "+a,b", "@SUM(A1)", "'=2", 'a;="b"', "'plain", "#1"
+    plan = dataclasses.replace(jf.plan(snapshots, len(names)), names=names)
+    plan.save_rake(tmp_path / "rake.csv")
+    lines = (tmp_path / "rake.csv").read_text("utf-8").splitlines()
+    for delimiter in ",;":
+        cells = [cell for row in csv.reader(lines, delimiter=delimiter) for cell in row]
+        assert not any(cell.startswith(tuple("=+-@")) for cell in cells)
+    assert tuple(wire.name for wire in read_rake(tmp_path / "rake.csv").wires) == names
 
 
 @ignore_no_forecast
