@@ -1,18 +1,11 @@
-"""Scores with no truth.
+"""A method's error with no true field, from snapshots that are held out.
 
-Every fourth snapshot is held out, and the method estimates it. That measures the error in the
-middle of a gap twice as long as the real one. The real error is that one, scaled by how much
-smaller the error is expected to be at the real gaps and phases:
-
-- by the method's own error bar, if it has one;
-- by the paper's σt² σs² / (σt² + σs²) if it interpolates the snapshots, with σt² measured at the
-  probes for both gaps;
-- otherwise only as far as it has learned the snapshots by heart, as LSE does.
-
-Where the sensors show that the snapshots are far apart, σt² is what a spline misses of the sensors,
-and a method with an error bar that leans on the snapshots gets a warning.
+The gap at a held-out snapshot is twice the real one, so the mean square error that is measured
+there is scaled by what is expected at the real instants, over what is expected at the held-out
+ones. Both come from the method's error bar (`scoring`), or else from the splines' errors (`gaps`).
 """
 
-from jaxfusion.validation.scoring import Validation, compare_methods, validate
+from jaxfusion.validation.scoring import Validation
+from jaxfusion.validation.validating import compare_methods, validate
 
 __all__ = ["Validation", "compare_methods", "validate"]

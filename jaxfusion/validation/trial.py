@@ -1,64 +1,133 @@
-"""Holding snapshots out, and measuring the error at them."""
+"""What `validate` needs of the measurements, whatever the method: which snapshots it holds out."""
 
 import dataclasses
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import numpy as np
 
-from jaxfusion._support.errors import InputError
-from jaxfusion.data.axes import subdivided
+from jaxfusion._support.errors import FusionWarning, InputError, naming
+from jaxfusion._support.progress import stage
+from jaxfusion.data.axes import axis_numbers, subdivided
 from jaxfusion.data.blocks import instant_bytes
-from jaxfusion.data.geometry import sampled
-from jaxfusion.data.measurements import Measurements
-from jaxfusion.data.runs import select
+from jaxfusion.data.fields import Field
+from jaxfusion.data.geometry import paused, sampled
+from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
+from jaxfusion.methods import Method, Model
+from jaxfusion.methods.base import fit_part
+from jaxfusion.methods.held_out import FOLDS, PHASES, Fields, HeldOut, snapshots_at
+from jaxfusion.metrics.error import Region, region_masks
+from jaxfusion.pipeline.fitting import set_up
+from jaxfusion.pipeline.records import cleaned_runs
+from jaxfusion.pipeline.runs import joined_runs
+from jaxfusion.statistics.moments import pooled_mean
 
-PHASES = 10
-"""The most phases of a period at which the error is looked at."""
-_SAMPLE_BYTES = 8 * 2**20
+_SAMPLE_BYTES, _FEWEST_SAMPLED = 8 * 2**20, 24
+"""A sample of whole fields takes so much memory, unless it would then have fewer instants."""
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trial:
-    """A record, the same without the held-out snapshots, and those of them that are scored."""
+    """A record, and the snapshots of it on which methods are scored.
 
+    Attributes:
+        runs: the runs as they were given.
+        measured: the record, which is the runs cleaned and joined.
+        corrections: what that changed, or `None` if there was no cleaning and no change.
+        caveats: why the record may not bear out an error bar, whatever the method.
+        homogeneous: the names of the axes along which statistics do not vary.
+        nodes: (*space), the region that is scored.
+        clock: the instants to estimate, which are the sensors' if there are any.
+        indices: the numbers of the held-out snapshots.
+        snapshots: their values (snapshot, *space), by variable.
+        variances: the flow's variance (*space), by variable.
+    """
+
+    runs: list[Measurements]
     measured: Measurements
-    thinned: Measurements
-    scored: np.ndarray
+    corrections: list[str] | None
+    caveats: tuple[str, ...]
+    homogeneous: list[str]
+    nodes: np.ndarray
     clock: np.ndarray
+    indices: np.ndarray
+    snapshots: Fields
+    variances: Fields
 
     @classmethod
-    def of(cls, measured: Measurements) -> "Trial":
-        times, fast = measured.snapshot_times, (measured.probe_times, measured.signal_times)
-        clock = next(filter(len, fast), subdivided(times, PHASES))
-        held = np.arange(2, len(times) - 2, 4)
-        held = held[sampled(clock, times[held])]
-        if not len(held):
-            raise InputError(
-                "too few snapshots: holding one out takes 5 while the sensors run. Record longer."
-            )
-        kept = np.setdiff1d(np.arange(len(times)), held)
-        thinned = select(measured, kept)
-        return cls(measured, thinned, held[spread(len(held), measured)], clock)
+    def of(
+        cls,
+        given: Measurements | Sequence[Measurements],
+        homogeneous: str | Iterable[str],
+        region: Region | None,
+        clean: bool,
+    ) -> Self:
+        runs: list[Any] = list(given) if isinstance(given, list | tuple) and given else [given]
+        for run in runs:
+            check_is_measurements(run)
+            check_has_snapshots(run, "validation")
+        with warnings.catch_warnings(record=True, action="always", category=FusionWarning) as said:
+            cleaned = [run.measured for run in cleaned_runs(runs)] if clean else runs
+            measured, caveats = joined_runs(cleaned)
+        for warning in said:
+            warnings.warn(warning.message, stacklevel=3)
+        corrections = [str(x.message) for x in said if x.category is FusionWarning]
+        times, axes = measured.snapshot_times, measured.axes
+        with naming(measured.source):
+            pooled = axis_numbers(axes, homogeneous)
+            axis_numbers(axes, region or {})
+            nodes = region_masks(Field(measured.snapshots, times, axes), region or {})[1]
+            clock = next(filter(len, (measured.probe_times, measured.signal_times)), None)
+            if clock is None:
+                clock = subdivided(times, PHASES)
+                clock = clock[~paused(times, clock)]
+            if not len(held := held_out(measured, clock)):
+                raise InputError(
+                    "too few snapshots: holding one out takes 5 while the sensors run. "
+                    "Record longer."
+                )
+        held = held[spread(len(held), measured)]
+        variances = {
+            name: np.square(values - pooled_mean(values, pooled)).mean(0)
+            for name, values in snapshots_at(measured, spread(len(times), measured)).items()
+        }
+        names = [axes[axis].name for axis in pooled]
+        history = runs, measured, corrections or ([] if clean else None), caveats
+        return cls(*history, names, nodes, clock, held, snapshots_at(measured, held), variances)
 
     @property
     def times(self) -> np.ndarray:
-        return self.measured.snapshot_times[self.scored]
+        """The times of the held-out snapshots."""
+        return self.measured.snapshot_times[self.indices]
 
+    @property
     def typical_times(self) -> np.ndarray:
         """Instants at all phases and from the whole record, by steps of the golden ratio."""
-        shares = np.arange(len(spread(len(self.clock), self.measured))) * (5**0.5 - 1) / 2 % 1
+        shares = np.arange(len(spread(len(self.clock), self.measured))) * _GOLDEN % 1
         return self.clock[np.unique((shares * len(self.clock)).astype(int))]
 
-    def error(self, name: str, estimate: np.ndarray) -> np.ndarray:
-        """The mean square error at each node."""
-        record = self.measured.snapshots[name]
-        squares = (
-            np.square(row - record[k], dtype=float)
-            for row, k in zip(estimate, self.scored, strict=True)
-        )
-        return np.asarray(sum(squares)) / len(self.scored)
+    def fit(self, method: Method) -> tuple[Model, HeldOut]:
+        """Return a method's model of the whole record, and its held-out estimates."""
+        _, setup = set_up(self.measured, method, self.homogeneous, self.clock)
+        with naming(self.measured.source), stage(f"fitting the method {method.name!r}"):
+            return fit_part(method, self.measured, setup, self.indices)
+
+    def error(self, name: str, estimates: Fields) -> np.ndarray:
+        """The mean square error (*space) of a variable's estimates at the held-out snapshots."""
+        return np.square(estimates[name] - self.snapshots[name]).mean(0, float)
+
+
+def held_out(measured: Measurements, clock: np.ndarray) -> np.ndarray:
+    """Every fourth snapshot, if the sensors' clock ran then and it has a neighbour on each side."""
+    times = measured.snapshot_times
+    held = np.arange(2, len(times) - 2, FOLDS)
+    beside_pause = paused(times, (times[held] + times[[held - 1, held + 1]]) / 2).any(0)
+    return held[sampled(clock, times[held]) & ~beside_pause]
 
 
 def spread(count: int, measured: Measurements) -> np.ndarray:
     """As many of `count` instants, evenly spread, as a sample of whole fields has room for."""
-    room = max(24, _SAMPLE_BYTES // instant_bytes(measured.snapshots.values()))
+    room = max(_FEWEST_SAMPLED, _SAMPLE_BYTES // instant_bytes(measured.snapshots.values()))
     return np.linspace(0, count - 1, min(count, room)).round().astype(int)
