@@ -22,11 +22,16 @@ from jaxfusion.methods.kriging.lattice import TimeLattice
 from jaxfusion.methods.kriging.model import KrigingModel
 from jaxfusion.methods.kriging.objective import KINDS, stochastic_objective
 from jaxfusion.methods.kriging.regions import Region, divide
+from jaxfusion.methods.kriging.timing import MOST_STEPS
 from jaxfusion.methods.kriging.training import learn_priors, starting_priors
 from jaxfusion.methods.kriging.training_set import TrainingSet
+from jaxfusion.statistics.spacing import Spacing
 
 _FEWEST_VALUES = 100
 """A variance that is learned from so many independent values is known to about 14%."""
+_KNOT_SPACING, _MOST_KNOTS = 0.8, 48
+"""With no probes, the flow should cross only so many nodes from one knot to the next, or fine eddies
+would be blurred between knots. The weights grow with the knots, which the variables share."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +69,7 @@ class Kriging(Method):
             regions=tuple(of_tile.tolist()),
             tiling=training.layout.tiling,
             period=setup.clocks.period,
-            smooth_time=training.smooth_time,
+            smooth_time=training.smooth_time or _passing_time(regions),
             lattice=TimeLattice.of(priors, setup, training.step, training.smooth_time),
             fit_caveats=tuple(_caveats(training, regions, self.learn)),
         )
@@ -83,6 +88,12 @@ class Kriging(Method):
         model = self.fit(measured, setup)
         mean, std = held_out(model, measured, indices)
         return model, HeldOut(indices, mean, std, model.snapshot_noise(), bool(setup.rig.probed))
+
+    def least_nrmse(self, measured: Measurements, setup: Setup) -> float:
+        """Judge by the spacing of the sensors. A user's own kernel is always worth trying."""
+        if self.kernel is not None:
+            return 0.0
+        return Spacing.of(measured, setup.rig, setup.clocks).least_local_nrmse
 
     def objective(
         self,
@@ -116,6 +127,14 @@ class Kriging(Method):
         _, regions = divide(training, axes)
         starts = starting_priors(self.kernel, training, regions)
         return stochastic_objective(training, regions, starts, kind)
+
+
+def _passing_time(regions: list[Region]) -> float:
+    """Return the time between knots that the fastest drift calls for."""
+    knots = max(abs(region.drift.velocity).max() for region in regions) / _KNOT_SPACING
+    return (
+        float(1 / min(knots, _MOST_KNOTS / len(regions[0].probed))) if knots > MOST_STEPS else 0.0
+    )
 
 
 def _caveats(training: TrainingSet, regions: list[Region], learned: bool) -> Iterator[str]:

@@ -50,7 +50,7 @@ class KrigingModel(Model):
         regions: the region of each tile.
         tiling: the tiles.
         period: the unit of time.
-        smooth_time: the time within which the probes change little.
+        smooth_time: the time within which the flow at a point changes little. It spaces the knots.
         lattice: the instants at which realisations draw their noise.
         tables: the weights of each pattern of times.
         filter: the weights that give an instant between knots from the probes around it. If it

@@ -38,7 +38,7 @@ def divide(training: TrainingSet, homogeneous: Sequence[int]) -> tuple[np.ndarra
     rows = tiling.rows
     variation = np.array(
         [
-            0 if axis in homogeneous or size == 1 else _variation(training, find_drift, axis)
+            0 if axis in homogeneous or size == 1 else _variation(training, axis)
             for axis, size in enumerate(rows)
         ]
     )
@@ -66,8 +66,8 @@ def divide(training: TrainingSet, homogeneous: Sequence[int]) -> tuple[np.ndarra
     return np.argmin(abs(labels[:, None] - kept), 1), regions
 
 
-def _variation(training: TrainingSet, find_drift: DriftFinder, axis: int) -> float:
-    """How much the scales, the rms, the mean and the drift vary along an axis."""
+def _variation(training: TrainingSet, axis: int) -> float:
+    """How much the scales, the rms and the mean vary along an axis."""
     shape, scaling = training.layout.tiling.shape, training.scalings[0]
     rms = np.where(training.layout.seen, scaling.rms, np.nan).reshape(-1, *shape)
     mean = np.reshape(scaling.mean, rms.shape) / (10 * np.nanmedian(rms))
@@ -75,10 +75,4 @@ def _variation(training: TrainingSet, find_drift: DriftFinder, axis: int) -> flo
     features = np.moveaxis(features, 1 + axis, 1).reshape(len(features), shape[axis], -1)
     known = np.isfinite(features)
     profiles = np.ma.array(np.nansum(features, 2), mask=~known.any(2)) / np.maximum(known.sum(2), 1)
-
-    third = np.indices(shape)[axis] * 3 // shape[axis]
-    parts = [part for k in range(3) if (part := (third == k) & np.isfinite(rms).any(0)).any()]
-    drifts = [drift for drift, correlation in map(find_drift, parts) if correlation]
-    # Drifts are in whole nodes, so a difference of one may be rounding.
-    shear = max(0.0, np.ptp(drifts, 0).max() - 1) if drifts else 0.0
-    return float(profiles.std(1).sum() + shear / 15)
+    return float(profiles.std(1).sum())

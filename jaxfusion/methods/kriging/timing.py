@@ -18,7 +18,7 @@ from jaxfusion.gp.local.weights import Pattern
 from jaxfusion.methods.contract import Setup
 
 MOST_STEPS = 20
-"""An interval has at most so many steps between knots, whatever the time ratio."""
+"""An interval has at most so many steps between knots, unless it has no probes and a fast drift."""
 _SPARSE_STEPS = 16
 """It has so many if it needs more than that, since the probes' filter then takes a share."""
 _MOST_GROWTH = 1.6
@@ -140,16 +140,19 @@ class Timeline:
         def made(group: np.ndarray, step: float) -> Pattern:
             earlier, length, later = (gaps[group + k].mean() for k in range(3))
             knots = _knots(length, step, smooth_time)
+            if not probed and step < 1 / MOST_STEPS:
+                knots = np.linspace(0, length, round(length / step) + 1)
             beyond = knots[[k for k in _STEPS_BEYOND if k < len(knots)]]
             probes = np.concatenate([-beyond[::-1], knots, length + beyond] if probed else [[]])
             times = (knots, [-earlier, 0, length, length + later], probes)
             return Pattern(*(tuple(map(float, lags)) for lags in times))
 
         groups = sorted(self._groups(), key=len, reverse=True)
-        for count in () if probed else range(1, MOST_STEPS):
+        finest = max(MOST_STEPS, round(1 / (smooth_time or 1)))
+        for count in () if probed else range(1, finest):
             if self.on_knots(patterns := [made(group, 1 / count) for group in groups], probed):
                 return patterns
-        return [made(group, self.step if probed else 1 / MOST_STEPS) for group in groups]
+        return [made(group, self.step if probed else 1 / finest) for group in groups]
 
     @property
     def _bounded(self) -> np.ndarray:

@@ -6,9 +6,7 @@ import itertools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxfusion._support.progress import tracked
 from jaxfusion._support.pytrees import Array
@@ -17,6 +15,7 @@ from jaxfusion.gp.training import train_to_convergence, value_and_gradient
 from jaxfusion.kernels import GaussianSum, Kernel, Prior
 from jaxfusion.kernels.base import check_kernel
 from jaxfusion.kernels.prior import NOISE_FLOOR
+from jaxfusion.methods.kriging.hyperprior import Hyperprior
 from jaxfusion.methods.kriging.likelihood import Geometry, likelihood_loss
 from jaxfusion.methods.kriging.patches import region_patches
 from jaxfusion.methods.kriging.regions import Region
@@ -27,20 +26,23 @@ _FIRST_STEPS, _LATER_STEPS = 150, 40
 _TOLERANCE = 2e-3
 """The norm of the loss's gradient at which learning stops."""
 _LOG_NUGGET = -7.0
-_STIFFNESS = 0.1
-_SMOOTHING = 0.002
-_LIKENESS = 0.05
+_FEW_NODES = 3
+"""Under this drift, what the probes see change is the flow's own evolution, and not its passing."""
 
 
 class _Problem(NamedTuple):
-    """All that one region's loss reads."""
+    """All that one region's loss reads.
+
+    Attributes:
+        geometry: that of its patches. The first lags are the hyperprior's.
+        moments: (patch, point, point), the mean of y yᵀ over each patch's samples.
+        shares: (patch,), each patch's share in the loss.
+    """
 
     geometry: Geometry
     moments: Array
-    weights: Array
-    probed: Array
-    coefficients: Array
-    start: Prior
+    shares: Array
+    hyperprior: Hyperprior
 
 
 def starting_priors(
@@ -50,22 +52,16 @@ def starting_priors(
 
     A `Prior` is complete already. The default kernel is a `GaussianSum` that suits the data.
     """
-    variables, central = len(training.layout.seen), regions[_outwards(regions)[0][0]]
+    variables, axes = len(training.layout.seen), regions[0].mask.ndim
     if kernel is None:
-        kernel = _default_kernel(training, central)
-    check_kernel(kernel, central.mask.ndim, variables)
+        kernel = _default_kernel(training, regions[_outwards(regions)[0][0]])
+    check_kernel(kernel, axes, variables)
     if isinstance(kernel, Prior):
-        drift = np.broadcast_to(kernel.drift, central.mask.ndim)
+        drift = np.broadcast_to(kernel.drift, axes)
         return [_on_host(dataclasses.replace(kernel, drift=drift))] * len(regions)
     log_noise = np.log(np.maximum([training.disagreement / 2] * 2, NOISE_FLOOR / 4))
-    still = Prior(kernel, np.full(variables, _LOG_NUGGET), log_noise, np.zeros(central.mask.ndim))
-    still = _on_host(still)
-    # A kernel that already peaks nearer the drift than at rest must not be given it twice.
-    lags = 0.1 * np.column_stack([np.append(1, share * central.drift.velocity) for share in (0, 1)])
-    at_rest, drifting = np.trace(gram.values_at(still, lags))
-    if drifting > at_rest:
-        return [still] * len(regions)
-    return [_on_host(dataclasses.replace(still, drift=own.drift.velocity)) for own in regions]
+    prior = Prior(kernel, np.full(variables, _LOG_NUGGET), log_noise)
+    return [_drifting(prior, region.drift.velocity) for region in regions]
 
 
 def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Region]) -> list[Prior]:
@@ -74,21 +70,18 @@ def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Regio
     Each region but the first starts from the nearest one that is done. So it needs few steps, and
     inherits what its own data cannot tell.
     """
-    order, problems = _outwards(regions), _problems(training, regions, starts)
+    order, problems, priors = _outwards(regions), _problems(training, regions), list(starts)
     budgets = [_FIRST_STEPS * len(training.layout.seen), *[_LATER_STEPS] * (len(regions) - 1)]
     progress = iter(tracked(range(sum(budgets)), sum(budgets), "learning"))
-    priors = list(starts)
+    _check_start(priors[order[0][0]], problems[order[0][0]])
     for (number, parent), budget in zip(order, budgets, strict=True):
-        # The parent's learned drift is the finer, but the flow may have sheared since.
-        candidates = [
-            priors[parent],
-            dataclasses.replace(priors[parent], drift=starts[number].drift),
-        ]
-        problem = problems[number]._replace(start=_best_start(candidates, problems[number]))
+        start = priors[parent]
+        if number != parent:
+            start = _drifting(start, regions[number].drift.velocity)
         steps = itertools.islice(progress, budget)
         advance = functools.partial(next, steps, None)
         priors[number] = train_to_convergence(
-            _loss, problem.start, problem, budget, _TOLERANCE, advance
+            _loss, start, problems[number], budget, _TOLERANCE, advance
         )
         list(steps)
     next(progress, None)
@@ -99,77 +92,49 @@ def _loss(prior: Prior, problem: _Problem) -> jax.Array:
     values, geometry = prior(problem.geometry.lags), problem.geometry
     patches = geometry.covariances(values, prior.noise), problem.moments, geometry.observed
     misfits = jax.lax.map(lambda patch: likelihood_loss(*patch), patches)
-    stiffness, smoothing, likeness = problem.coefficients
-    moved = optax.tree.sub(prior, problem.start)
-    own = values[..., :3].diagonal()
-    change = 1e-3 + jnp.maximum(0, (own[0] - own[1]).sum())
-    decay = -jnp.log(jnp.clip(own[1:] / own[0], 0.05, 0.999))
-    early = jnp.log(decay[0] / decay[1])
-    lateness = (
-        jnp.maximum(
-            0, (early * problem.probed).sum() / jnp.maximum(problem.probed.sum(), 1) - early
-        )
-        * ~problem.probed
-    )
-    return (
-        (problem.weights * misfits).sum()
-        + stiffness * optax.tree.vdot(moved, moved) / 2
-        + smoothing * jnp.log(change)
-        + likeness * jnp.square(lateness).sum()
-    )
+    return (problem.shares * misfits).sum() + problem.hyperprior(values)
 
 
-def _problems(training: TrainingSet, regions: list[Region], starts: list[Prior]) -> list[_Problem]:
+def _problems(training: TrainingSet, regions: list[Region]) -> list[_Problem]:
     """State each region's problem, with arrays of one shape."""
-    patches = [region_patches(training, own.mask, own.drift.velocity) for own in regions]
-    # All take as many patches as is usual where there are probes. A repeated one has no weight.
-    count = round(np.median([len(own) for own in patches if len(own) > 1] or [1]))
-    patches = [[*own[:-1][: count - 1], own[-1]] for own in patches]
-    patches = [[*own, *own[:1] * (count - len(own))] for own in patches]
-    along_flow = [np.outer(np.append(1, own.drift.velocity), [0, 0.25, 1]) for own in regions]
-    points = [[patch.points for patch in own] for own in patches]
-    geometries = Geometry.of_each(points, along_flow, len(training.layout.seen))
+    found = [region_patches(training, region.mask, region.drift.velocity) for region in regions]
+    # All take as many patches as is usual where there are probes. A repeated one has no share.
+    count = round(np.median([len(own) for own in found if len(own) > 1] or [1]))
+    kept = [[*own[:-1][: count - 1], own[-1]] for own in found]
+    geometries = Geometry.of_each(
+        [[patch.points for patch in (own * count)[:count]] for own in kept],
+        [Hyperprior.lags(region) for region in regions],
+        len(training.layout.seen),
+    )
     problems = []
-    for region, own, geometry, start in zip(regions, patches, geometries, starts, strict=True):
-        samples = (patch.samples(training) for patch in own)
-        moments = np.stack([values @ values.T / values.shape[1] for values in samples])
-        # Shifted patches overlap, so their samples are far from independent.
-        weights = np.sqrt([len(patch.rows) * training.columns.shape[1] for patch in own])
-        weights[1:] *= [patch is not own[0] for patch in own[1:]]
-        values = weights @ geometry.observed.sum(1)
-        probed = region.probed.any()
-        problems.append(
-            _Problem(
-                geometry,
-                moments,
-                weights / weights.sum(),
-                region.probed,
-                np.array(
-                    [
-                        _STIFFNESS / values,
-                        _SMOOTHING * (region.drift.correlation > 0 and not probed),
-                        _LIKENESS * probed,
-                    ]
-                ),
-                start,
-            )
-        )
+    for region, own, geometry in zip(regions, kept, geometries, strict=True):
+        moments, shares = np.zeros(geometry.entries.shape, np.float32), np.zeros(count)
+        for number, patch in enumerate(own):
+            samples = patch.samples(training)
+            moments[number] = samples @ samples.T / samples.shape[1]
+            shares[number] = len(patch.rows) ** 0.5  # Its places overlap, so they count for less.
+        problems.append(_Problem(geometry, moments, shares / shares.sum(), Hyperprior.of(region)))
     return problems
 
 
-def _best_start(candidates: list[Prior], problem: _Problem) -> Prior:
-    """Return the most likely candidate, and refuse a kernel that cannot be learned from there."""
-    found = [
-        value_and_gradient(_loss, prior, problem._replace(start=prior)) for prior in candidates
-    ]
-    best = int(np.argmin(np.nan_to_num([float(value) for value, _ in found], nan=np.inf)))
-    prior, (value, gradient) = candidates[best], found[best]
+def _check_start(prior: Prior, problem: _Problem) -> None:
+    """Refuse a kernel at which the loss or its gradient is not finite."""
+    value, gradient = value_and_gradient(_loss, prior, jax.device_put(problem))
+    if not np.isfinite(gram.values_at(prior, np.asarray(problem.geometry.lags))).all():
+        raise gram.invalid(prior, "gives NaN or infinite values")
     if not np.isfinite(float(value)):
-        finite = np.isfinite(gram.values_at(prior, np.asarray(problem.geometry.lags))).all()
-        raise gram.invalid(prior, *([] if finite else ["gives NaN or infinite values"]))
+        raise gram.invalid(prior)
     if not np.isfinite(gram.flattened(gradient)).all():
         raise gram.invalid(prior, "has a gradient of NaN, as a square root has at a lag of zero")
-    return prior
+
+
+def _drifting(prior: Prior, velocity: np.ndarray) -> Prior:
+    """Give a prior the flow's drift, unless its kernel already drifts about as fast."""
+    still = _on_host(dataclasses.replace(prior, drift=0 * velocity))
+    lags = np.outer(np.append(1, velocity), [0.1, 0.1])
+    lags[1:, 0] = 0
+    in_place, along_flow = np.trace(gram.values_at(still, lags))
+    return still if along_flow > in_place else _on_host(dataclasses.replace(prior, drift=velocity))
 
 
 def _outwards(regions: list[Region]) -> list[tuple[int, int]]:
@@ -186,13 +151,11 @@ def _outwards(regions: list[Region]) -> list[tuple[int, int]]:
 
 
 def _default_kernel(training: TrainingSet, region: Region) -> GaussianSum:
-    lengths, (velocity, correlation) = (
-        np.nanmedian(training.lengths[:, region.mask], 1),
-        region.drift,
-    )
-    if correlation:
-        lengths[0] = np.clip(2 * (1 - correlation), 1e-3, 2) ** -0.5
-    if training.smooth_time and abs(velocity).max() < 3:
+    """Start from the lengths over which the snapshots and the probes are seen to change."""
+    lengths, drift = np.nanmedian(training.lengths[:, region.mask], 1), region.drift
+    if drift.correlation:
+        lengths[0] = np.clip(2 * (1 - drift.correlation), 1e-3, 2) ** -0.5
+    if training.smooth_time and abs(drift.velocity).max() < _FEW_NODES:
         lengths[0] = min(lengths[0], 5 * training.smooth_time)
     return GaussianSum.initial(lengths, variables=len(training.layout.seen))
 
