@@ -30,8 +30,10 @@ from jaxfusion.statistics.spacing import Spacing
 _FEWEST_VALUES = 100
 """A variance that is learned from so many independent values is known to about 14%."""
 _KNOT_SPACING, _MOST_KNOTS = 0.8, 48
-"""With no probes, the flow should cross only so many nodes from one knot to the next, or fine eddies
-would be blurred between knots. The weights grow with the knots, which the variables share."""
+"""With no probes, the flow should cross only so many nodes from one knot to the next, or fine
+eddies would be blurred between knots. The weights grow with the knots, which variables share."""
+_ALIKE = 0.98
+"""Under this correlation, what is new in a snapshot may be an error of a fifth of the rms."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Kriging(Method):
             period=setup.clocks.period,
             smooth_time=training.smooth_time or _passing_time(regions),
             lattice=TimeLattice.of(priors, setup, training.step, training.smooth_time),
-            fit_caveats=tuple(_caveats(training, regions, self.learn)),
+            fit_caveats=tuple(_caveats(measured, setup, training, regions)),
         )
         del training  # The weights need the room.
         trim_heap()
@@ -137,13 +139,31 @@ def _passing_time(regions: list[Region]) -> float:
     )
 
 
-def _caveats(training: TrainingSet, regions: list[Region], learned: bool) -> Iterator[str]:
-    everywhere = np.any([region.mask for region in regions], 0)
-    values = training.independent_values(everywhere) * training.columns.shape[1]
-    if learned and values < _FEWEST_VALUES:
+def _caveats(
+    measured: Measurements, setup: Setup, training: TrainingSet, regions: list[Region]
+) -> Iterator[str]:
+    masks = np.array([region.mask for region in regions])
+    values = training.independent_values(masks.any(0)) * training.columns.shape[1]
+    if values < _FEWEST_VALUES:
         yield (
             f"the snapshots hold only some {values:.0f} independent values, which is little to "
             "learn a covariance from. The error bar may be too small: record longer if you can."
+        )
+    if setup.rig.probed or setup.rig.signals:
+        spacing = Spacing.of(measured, setup.rig, setup.clocks)
+        if spacing.aliased and not spacing.well_probed:
+            yield (
+                "the flow oscillates faster than the snapshots are taken, and few probes see it, "
+                "so kriging's error bar may be too small between them. Use the method 'regression'."
+            )
+        return
+    correlations = [region.drift.correlation for region in regions]
+    if (correlation := np.average(correlations, weights=list(map(np.sum, masks)))) < _ALIKE:
+        alike = f"are correlated by only {correlation:.2f}" if correlation else "are not alike"
+        yield (
+            f"successive snapshots {alike} along the flow, and no sensor shows how it changes "
+            "between them. The error bar is too small if a part of the flow is faster than the "
+            "snapshots: add a probe, or take the snapshots faster."
         )
 
 
