@@ -9,7 +9,7 @@ import numpy as np
 from jaxfusion._support.errors import InputError
 
 _SECONDS = {
-    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["s", "sec", "secs", "sek", "second", "seconds"], 1.0),
     **dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3),
     **dict.fromkeys(["us", "μs", "usec", "microsecond", "microseconds"], 1e-6),
     **dict.fromkeys(["ns", "nanosecond", "nanoseconds"], 1e-9),

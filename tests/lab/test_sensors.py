@@ -53,7 +53,7 @@ def tdms(path, *channels):
     return path
 
 
-@pytest.mark.parametrize("head", ["", "p\n", "Run 3, tunnel\np\n", "Druck, Pa\n"])
+@pytest.mark.parametrize("head", ["", "p\n", "Run 3, tunnel\np\n", "Druck, Pa\n", "# v1.2\n"])
 @pytest.mark.parametrize("form", ["%.6E", "%.4f", "%g", '"%g"'])
 @pytest.mark.parametrize("level", ["narrow", "wide"])
 def test_one_column_with_decimal_commas(tmp_path, head, form, level):
@@ -193,13 +193,26 @@ def test_a_computer_whose_clock_is_off_has_a_way_out(tmp_path):
 
 @pytest.mark.parametrize(
     "clock",
-    [TICKS + 7, 1000 * TICKS, (TICKS + 1e-9) // 0.02 * 0.02, TICKS % 0.115, np.arange(21)],
-    ids=["seconds", "ms", "rounded", "restarting", "counter"],
+    [
+        TICKS + 7,
+        1000 * TICKS,
+        (TICKS + 1e-9) // 0.02 * 0.02,
+        TICKS % 0.115,
+        np.arange(21),
+        TICKS + 0.006 * (-1) ** np.arange(21),
+    ],
+    ids=["seconds", "ms", "rounded", "restarting", "counter", "jittering"],
 )
 def test_a_column_that_counts_time_is_no_signal(tmp_path, clock):
     with pytest.warns(jf.FusionWarning, match="'Uhr' only counts"):
         measured = signals_of(tmp_path, "Uhr,a,b\n" + lines(np.c_[clock, WIRES]), signal_rate=100)
     assert_signals(measured)
+
+
+def test_pulses_that_rise_by_one_a_second_count_no_time(tmp_path):
+    table = np.c_[np.cos(np.arange(301)), np.arange(301) % 100 == 50]
+    measured = signals_of(tmp_path, "p,laser\n" + lines(table), signal_rate=100)
+    assert_signals(measured, table, np.arange(301) / 100)
 
 
 def test_a_counter_before_the_time_is_not_the_time(tmp_path):
@@ -211,6 +224,7 @@ def test_a_counter_before_the_time_is_not_the_time(tmp_path):
 def test_a_temperature_may_rise(tmp_path, name):
     table = np.c_[WIRES[:, 0], 21 + TICKS]
     assert_signals(signals_of(tmp_path, f"t,p,{name}\n" + lines(np.c_[TICKS, table])), table)
+    assert_signals(signals_of(tmp_path, lines(np.c_[TICKS, table])), table)
 
 
 def test_a_temperature_is_no_time(tmp_path):
@@ -228,6 +242,8 @@ def tektronix():
 
 INSTRUMENTS = {
     "Tektronix": tektronix(),
+    "Tektronix, newer": "Record Length,21,21,21,21\nVertical Units,V,V\nTIME,CH1 [V],CH2 [V]\n"
+    + lines(TIMED),
     "Keysight": "x-axis,CH1,CH2\nsecond,Volt,Volt\n" + lines(TIMED, form="%+.5E"),
     "Rigol": "CH1,CH2,Start,Increment,\nVolt,Volt,0.0,1.0e-02\n"
     + lines(WIRES).replace("\n", ",\n"),
@@ -254,6 +270,13 @@ def test_the_bursts_of_an_lda(tmp_path):
     head = 'DXEX v3\nrun.lda\n1;0 mm;3 mm\n"Row#"\t"AT [ms]"\t"TT [us]"\t"a [m/s]"\t"b [m/s]"\n'
     table = np.c_[1 + np.arange(21), arrivals, WIRES[::-1, 0], WIRES]
     assert_wires(read_probes(tmp_path, head + lines(table, "\t")), times=arrivals / 1000)
+
+
+def test_two_bursts_may_share_a_rounded_time(tmp_path):
+    arrivals = np.r_[0, 0, np.cumsum(WIRES[2:, 0] ** 2).round()]
+    with pytest.warns(jf.FusionWarning, match="1 samples whose times come twice"):
+        measured = signals_of(tmp_path, "AT [ms],a,b\n" + lines(np.c_[arrivals, WIRES]))
+    assert_signals(measured, np.delete(WIRES, 1, 0), arrivals[1:] / 1000)
 
 
 def test_settings_among_the_samples_are_left_out(tmp_path):

@@ -39,11 +39,17 @@ def instrument_sheet(text: str) -> Sheet | None:
         delimiter = delimiter_of(line)
         cells = split(line, delimiter)
         cells = [cell.lower() for cell in cells]
-        if cells[:1] == ["record length"] and filled(cells) >= 5:
+        if cells[:1] == ["record length"] and _is_beside_samples(cells):
             return _tektronix(text.split("\n"), top, delimiter)
         if filled(cells) > 2 and {"start", "increment"} <= set(cells):
             return _rigol(text.split("\n"), top, delimiter)
     return None
+
+
+def _is_beside_samples(cells: Sequence[str]) -> bool:
+    """Newer models put the settings above the table, with a value for each channel."""
+    is_number = [bool(cell) and as_number(cell) is not None for cell in cells[2:5]]
+    return is_number == [False, True, True]
 
 
 def _tektronix(lines: list[str], top: int, delimiter: str | None) -> Sheet:

@@ -182,12 +182,11 @@ def _from_arrays(arrays: Sequence[Array], wanted: Wanted) -> list[Recording]:
     data = [series[at] for at in kept if all(series[at] is not array for array in clocks)]
     lengths = [array.size for array in clocks]
     counts = {*lengths, max((max(array.shape) for array in data), default=0)}
-    settings = [
-        a.name for a in data if a.rank == 2 and not counts & {*a.shape} and not role_of(a.leaf)
-    ]
+    short = [a for a in data if not counts & {*a.shape} and not role_of(a.leaf)]
+    settings = [a.name for a in short if a.rank == 2 or (a.size > 16 and not wanted.wires)]
     data = [array for array in data if array.name not in settings]
     if settings and not wanted.wires:
-        warn(f"{listed(settings)} is too short to hold samples, and is left out as a setting.")
+        warn(f"{listed(settings)} has fewer values than the samples, and is left out as a setting.")
     is_listed = any(a.rank == 1 and is_among(a.leaf, wanted.wires) for a in data)
     if is_listed or all(array.rank != 2 for array in data):
         found = _from_lists(data, lengths or [max((a.size for a in data), default=0)], wanted)

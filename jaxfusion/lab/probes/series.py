@@ -101,6 +101,7 @@ def _check_rate(recordings: Sequence[Recording], rate: float | None, wanted: Wan
 def _timed(
     recording: Recording, file: Path, wanted: Wanted, rate: float | None, spare_rate: float | None
 ) -> Series:
+    recording = _without_repeats(recording, file)
     own, channels, count = recording.times, recording.channels, _count(recording)
     if own is None:
         rate = rate or recording.rate or spare_rate
@@ -117,12 +118,25 @@ def _timed(
                 warn(f"{file}: {recording.doubt} If that is wrong, give {wanted.rate_option}.")
         own = from_day_numbers(own, fastest=6e5)
         elapsed = sample_times(own, rate, wanted.rate_option)
-    if not wanted.wires and count > 1:
-        channels = without_clocks(channels, elapsed[-1] / (count - 1), own is not None)
+    first = float(own[0]) if own is not None and np.isfinite(own[0]) else np.nan
+    if not wanted.wires:
+        channels = without_clocks(channels, elapsed, first)
     if len(channels) == 1 and wanted.is_wire(file.stem) and not wanted.is_wire(channels[0].heading):
         channels = [dataclasses.replace(channels[0], heading=file.stem)]
-    first = float(own[0]) if own is not None and np.isfinite(own[0]) else np.nan
     return Series(channels, elapsed, first, file, recording.heading_place, recording.started)
+
+
+def _without_repeats(recording: Recording, file: Path) -> Recording:
+    """Of samples that come at random, as an LDA's bursts do, two may share a rounded time."""
+    times = recording.times
+    if times is None or _count(recording) < 16 or (steps := np.diff(times)).min() != 0:
+        return recording
+    usual, is_new = np.median(steps), np.r_[True, steps > 0]
+    if is_new.mean() < 0.9 or np.median(abs(steps - usual)) < 0.25 * usual:
+        return recording  # An even clock with such times is faulty, or has too few digits.
+    warn(f"{file}: left out {np.count_nonzero(~is_new)} samples whose times come twice.")
+    channels = [dataclasses.replace(c, samples=c.samples[is_new]) for c in recording.channels]
+    return dataclasses.replace(recording, channels=channels, times=times[is_new])
 
 
 def _count(recording: Recording) -> int:
@@ -233,7 +247,10 @@ def _side_by_side(records: Sequence[Series], wanted: Wanted) -> Series:
         outside = (fastest.elapsed < times[0] - margin) | (fastest.elapsed > times[-1] + margin)
         own, theirs = "it", str(fastest.file)
         if record.file == fastest.file:
-            own, theirs = (listed([c.heading for c in r.channels], 3) for r in (record, fastest))
+            own, theirs = (
+                listed([c.heading or c.component or c.label for c in r.channels], 3)
+                for r in (record, fastest)
+            )
         if outside.all():
             raise InputError(
                 f"{record.file}: {own} and {theirs} were recorded at different times. Give the "

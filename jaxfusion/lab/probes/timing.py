@@ -16,6 +16,8 @@ from jaxfusion.lab.probes.channels import Channel, Recording
 
 _SAME_PACE = 0.05
 """A column keeps pace with a clock if their mean steps differ by less than this share."""
+_MEASURED = re.compile(r"°|deg|^[CFK]$|[Pp]a|bar|V|N|/|%")
+"""Units that are plainly not those of time."""
 
 
 def is_clock(name: str, units: str, values: np.ndarray) -> bool:
@@ -84,26 +86,29 @@ def merged(recordings: Iterable[Recording]) -> list[Recording]:
     return groups
 
 
-def without_clocks(channels: Sequence[Channel], step: float, is_timed: bool) -> list[Channel]:
-    """Leave out signals that only count the time or the samples, which are `step` seconds apart.
+def without_clocks(channels: Sequence[Channel], elapsed: np.ndarray, first: float) -> list[Channel]:
+    """Leave out the signals that only count the time or the samples.
 
-    Beside a named column of times, only a counter is left out, since a temperature may rise too.
+    Args:
+        channels: those of one file.
+        elapsed: their times from the first sample.
+        first: that sample's time in the file, or NaN if the user's rate gave the times.
     """
     kept = []
     for channel in channels:
         name, values = channel.heading or channel.label, channel.samples
         steps = np.diff(values[np.isfinite(values)])
-        rises = np.count_nonzero(steps > 0)
-        # Rounded times repeat, and those of a logger may begin anew now and then.
-        if channel.units or rises < max(3, 9 * np.count_nonzero(steps < 0)):
+        if len(steps) < 3 or _MEASURED.search(channel.units):
             kept.append(channel)
             continue
         is_counter = values[0] in (0, 1) and (steps == 1).all()
-        may_be_time = not (is_timed and channel.heading)
-        pace = steps[steps >= 0].mean() / (step * 1000.0 ** np.arange(4))
-        if is_counter or (may_be_time and (abs(pace - 1) < _SAME_PACE).any()):
+        if np.isnan(first):
+            is_time = _keeps_pace(steps, elapsed[-1] / (len(elapsed) - 1))
+        else:  # A temperature may rise as steadily as the time beside it.
+            is_time = not channel.heading and np.allclose(values, first + elapsed)
+        if is_counter or is_time:
             warn(f"{name!r} only counts the time or the samples, so it is left out.")
-        elif may_be_time and len(values) > 16 and _is_ramp(steps):
+        elif np.isnan(first) and not channel.units and len(values) > 16 and _is_ramp(steps):
             raise InputError(
                 f"{name!r} only rises, as time does. Name it with --probe-time NAME, or leave it "
                 "out with --skip NAME. If it is a signal, give it units, as in T [K]."
@@ -113,10 +118,25 @@ def without_clocks(channels: Sequence[Channel], step: float, is_timed: bool) -> 
     return kept
 
 
+def _keeps_pace(steps: np.ndarray, step: float) -> bool:
+    """Whether values rise by `step` seconds a sample, counted in s, ms, µs or ns.
+
+    A logger's times may be rounded, may jitter by a few steps, or may begin anew now and then.
+    """
+    rising = steps[steps >= 0]
+    pace = steps.mean()
+    if np.count_nonzero(rising) > 2 + 9 * np.count_nonzero(steps < 0):
+        pace = rising.mean() if steps.min() < -3 * rising.mean() else pace
+    elif np.ptp(np.cumsum(steps - pace)) > 0.1 * pace * len(steps):
+        return False
+    return bool((abs(pace / (step * 1000.0 ** np.arange(4)) - 1) < _SAME_PACE).any())
+
+
 def _is_ramp(steps: np.ndarray) -> bool:
     """Whether values rise at every step, or along a straight line but for their rounding."""
     from_line = np.cumsum(steps - steps.mean())
-    return bool((steps > 0).all() or (steps.min() == 0 and np.ptp(from_line) <= steps.max()))
+    is_rounded = steps.min() == 0 and np.count_nonzero(steps) > 2
+    return bool((steps > 0).all() or (is_rounded and np.ptp(from_line) <= steps.max()))
 
 
 def _best_named(channel: str, clocks: dict[int, str]) -> list[int]:

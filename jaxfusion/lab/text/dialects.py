@@ -26,7 +26,7 @@ _LONGEST_HEADER = 2000
 _MOST_CLOSING_LINES = 20
 _DECIMALS = re.compile(r"\.\d*(?:[eE][-+]?\d*)?$|$")
 _COMMA_DECIMAL = re.compile(
-    r"(?P<whole>[-+]?\d{1,18})(?:,(?P<fraction>\d+))?(?P<exponent>[eE][-+]?\d+)?"
+    r"(?=[-+,]*\d)(?P<whole>[-+]?\d{0,18})(?:,(?P<fraction>\d+))?(?P<exponent>[eE][-+]?\d+)?"
 )
 _GROUPED = re.compile(r"\s*-?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)\s*")
 _FRACTION = re.compile(r"(?:^|\s)\W?\d+[.,]\d+(?:[eE][-+]?\d+)?\s*$")
@@ -143,7 +143,7 @@ def _one_column(lines: Sequence[str]) -> int | None:
         elif "." in head[index] or as_number(head[index].strip()) is None:
             break
         start = index
-    if not any(row["fraction"] for row in rows) or "." in "".join(head[start:]):
+    if not any(row["fraction"] for row in rows):
         return None
     above = next((line for line in reversed(head[:start]) if any(map(str.isalnum, line))), "")
     cells = split(above, ",")
@@ -155,7 +155,7 @@ def _one_column(lines: Sequence[str]) -> int | None:
         for row in rows[1:] or rows
     ):
         return start
-    wholes = [int(row["whole"]) for row in reversed(rows)]
+    wholes = [int(row["whole"] + "0") for row in reversed(rows)]
     is_counted = len(wholes) > 2 and all(a < b for a, b in itertools.pairwise(wholes))
     if is_counted or (len(cells) == 2 and not is_blank(above) and not are_units(cells[1:])):
         return None

@@ -21,7 +21,7 @@ def find_headings(above: Sequence[str], table: Table) -> tuple[tuple[str, ...], 
     found = [(cells, number) for number, line in worded[::-1] if (cells := _fitting(line, table))]
     units = found.pop(0)[0] if len(found) > 1 and are_units(found[0][0]) else [""] * table.width
     if found:
-        names, number = max(found, key=lambda entry: sum(bool(role_of(c)) for c in entry[0]))
+        names, number = max(found, key=lambda entry: len({*map(role_of, entry[0])} - {None}))
         return tuple(map(with_units, names, units)), number
     for number, line in worded[-1:]:
         words = _WORD_WITH_UNITS.findall(re.sub(r"[,;]", " ", line))
