@@ -117,11 +117,15 @@ def test_the_guide(tmp_path, monkeypatch, capsys):
             for command in block.replace("\\\n", " ").splitlines():
                 assert main(shlex.split(command)[1:]) == 0
             said = capsys.readouterr().out
-    truth, fused = names["u"], jf.load("fused.h5").mean["u"]
-    held = truth[np.arange(len(truth)) // 10 * 10]
-    assert np.linalg.norm(fused - truth) < 0.5 * np.linalg.norm(held - truth)
-    assert names["flow"]["u"].shape == truth.shape
-    assert Path("rake.png").stat().st_size
+    # The later record repeats the first, so that one's snapshots are a truth for both.
+    truth = jf.load("measured.h5").snapshots["v"][50:56]
+    assert np.linalg.norm(jf.load("fused.h5").mean["v"][::45] - truth) < 0.1 * np.linalg.norm(truth)
+    assert np.linalg.norm(jf.load("later_fused.h5").mean["v"][::45] - truth) < 0.4 * np.linalg.norm(
+        truth
+    )
+    assert names["same"].signal_names == names["sensors"].signal_names
+    np.testing.assert_allclose(names["same"].signals["p"], names["sensors"].signals["p"], rtol=1e-6)
+    assert Path("rig.png").stat().st_size and Path("trace.png").stat().st_size
 
 
 def test_a_repeated_flag_adds_files_and_replaces_nothing(lab, capsys):
