@@ -126,7 +126,8 @@ class ChannelStatistics:
     def histories(self, measured: Measurements, stretch: float = 1.0) -> np.ndarray:
         """Standardised histories (instant, channel, lag) from all over a record, NaN in gaps."""
         times, lags = clock(measured, self.kind), self.lags * stretch
-        count = max(256, min(_INSTANTS, _SAMPLE_ENTRIES // (len(self.mean) * len(lags))))
+        useful = max(_INSTANTS // 4, int(np.ptp(times) / self.step))
+        count = max(256, min(_INSTANTS, useful, _SAMPLE_ENTRIES // (len(self.mean) * len(lags))))
         # Instants between the samples, since interpolation smooths the noise of every record alike.
         index = (np.arange(count) + np.random.default_rng(0).random(count)) / count
         wanted = np.interp(index * (len(times) - 1), np.arange(len(times)), times)[:, None] + lags

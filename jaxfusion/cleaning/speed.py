@@ -92,10 +92,12 @@ def find_speed(measured: Measurements, baseline: Baseline) -> Ratio:
     if (by_flow := _by_mean_flow(measured, baseline)).error < SETTLED:
         return by_flow
     sensors = [x for x in baseline.sensors if x.columns.keys() <= getattr(measured, x.kind).keys()]
+    by_means = [_by_means(measured, own) for own in sensors]
+    if (unchanged := _pooled(by_means)).error + abs(np.log(unchanged.value)) < SETTLED:
+        return unchanged  # Means that are as they were need no second witness.
     by_time = _pooled([_by_time_scale(measured, own) for own in sensors])
     estimates = [by_flow, by_time]
-    for own in sensors:
-        by_mean = _by_means(measured, own)
+    for by_mean in by_means:
         apart = abs(np.log(by_mean.value / by_time.value))
         if np.isfinite(by_mean.error) and apart < _AGREE * np.hypot(by_mean.error, by_time.error):
             estimates.append(by_mean)

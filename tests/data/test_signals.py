@@ -79,3 +79,12 @@ def test_cleaning_and_then_fusing_keeps_the_wider_error_bar(tmp_path):
         dataclasses.replace(
             cleaned, probes={}, snapshots={"u": snapshots[:9]}, snapshot_times=range(9)
         )
+
+
+def test_sensors_alone_need_no_grid():
+    rake = {"probes": {"u": TAPS}, "probe_times": TIMES, "positions": {"x": [0, 1]}}
+    alone = jf.Measurements(signals={"p": TAPS}, signal_times=TIMES, **rake)
+    assert (alone.snapshots, alone.axes, alone.probe_count) == ({}, (), 2)
+    assert not len(dataclasses.replace(experiment(), snapshots={}).snapshot_times)
+    with pytest.raises(jf.InputError, match="no snapshots, probes or signals"):
+        jf.Measurements({}, [], {"x": [0, 1]})

@@ -171,3 +171,47 @@ def test_instants_well_beyond_the_snapshots_are_pointed_out():
     )
     with pytest.warns(jf.FusionWarning, match=r"8 instants lie before.*--window=0.08:0.6"):
         jf.fuse(late, "diagonal")
+
+
+@jf.pytree
+class Echo(jf.Model):
+    def needs(self):
+        return jf.methods.Needs(outputs=["u"], signals=["p"])
+
+    def plan(self, window):
+        return None
+
+    def estimate(self, data, plan):
+        return {"u": jnp.repeat(data.signals["p"][:, :1], 12, 1)}, {}
+
+    def caveats(self):
+        return ("it only echoes a tap.",)
+
+
+@dataclasses.dataclass(frozen=True)
+class Echoing(jf.Method):
+    weights: object = None
+    part: object = None
+
+    def fit(self, measured, setup):
+        return Echo(setup)
+
+
+def test_options_are_recorded_caveats_are_kept_and_no_gap_reaches_a_method_that_takes_none():
+    sound = record(length=101)
+    taps = sound.probes["u"].copy()
+    sound = dataclasses.replace(
+        sound, probes={}, signals={"p": taps}, signal_times=sound.probe_times
+    )
+    with pytest.warns(jf.FusionWarning, match="caveat: it only echoes"):
+        result = jf.fuse(sound, Echoing(np.array([1.0, 2.5]), Mixing(0.25)))
+    assert result.attributes["caveats"] == "it only echoes a tap."
+    options = json.loads(result.attributes["options"])
+    assert (options["weights"], options["part"]) == ([1, 2.5], {"method": "Mixing", "share": 0.25})
+
+    taps[50, 0] = np.nan
+    with pytest.raises(jf.InputError, match="signals of 'p' hold NaN"):
+        jf.fuse(sound, Echoing())
+    assert abs(jf.fuse(sound, Echoing(), clean=True).mean["u"] - result.mean["u"]).max() < 1
+    needs = Echo(None).needs()
+    assert not (needs | dataclasses.replace(needs, takes_gaps=True)).takes_gaps
