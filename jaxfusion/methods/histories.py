@@ -14,7 +14,6 @@ from jaxfusion.operators.delays import DelayEmbedding, embedding
 from jaxfusion.statistics.moments import moments
 from jaxfusion.statistics.pod import principal
 from jaxfusion.statistics.sensors import SensorRecord, channel_count
-from jaxfusion.statistics.sensors import kinds as kinds
 
 MOST_COMPONENTS = 256
 _MOST_SAMPLES = 4096
@@ -140,7 +139,3 @@ def _report(sensors: SensorRecord, faults: dict[int, str]) -> None:
     if found:
         more = f"; and {len(found) - _MOST_NAMED} more" if found[_MOST_NAMED:] else ""
         warn(f"the regression leaves out some channels: {'; '.join(found[:_MOST_NAMED])}{more}")
-
-
-class Sensors:
-    of = staticmethod(sensors_of)

@@ -16,13 +16,13 @@ from jaxfusion.methods.activity import Activity
 from jaxfusion.methods.auto.blending import Blend, blended
 from jaxfusion.methods.auto.model import AutoModel
 from jaxfusion.methods.auto.parts import Part, fit_parts
-from jaxfusion.methods.auto.screening import ScreenedKriging
 from jaxfusion.methods.base import Method
 from jaxfusion.methods.calibration import HeldOutErrors, expected_nrmse
 from jaxfusion.methods.caveats import unseen_states
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.held_out import FOLDS, Fields, HeldOut
 from jaxfusion.methods.histories import accompanied
+from jaxfusion.methods.kriging import Kriging
 from jaxfusion.methods.regression import Regression
 from jaxfusion.statistics.sensors import SensorRecord
 from jaxfusion.statistics.spacing import Spacing
@@ -101,7 +101,7 @@ class Auto(Method):
 
     def _methods(self) -> Sequence[Method]:
         if self.parts is None:
-            return ScreenedKriging(self.kernel), Regression()
+            return Kriging(self.kernel), Regression()
         if self.kernel is not None:
             raise InputError("'auto' takes a kernel or parts. Give the kernel to the part Kriging.")
         if not isinstance(self.parts, list | tuple) or not self.parts:
