@@ -1,6 +1,7 @@
-"""The wake from its taps alone: with no snapshot, and at other tunnel speeds."""
+"""The wake from its taps alone: with no snapshot, at other speeds, and from two views."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,38 @@ def taps_alone(wake: jf.Measurements, speed: float = 1.0) -> jf.Measurements:
     return jf.Measurements(signals={"p": pressures * speed**2}, signal_times=times / speed)
 
 
+def views(whole: jf.Measurements) -> list[tuple[slice, jf.Measurements]]:
+    """Two overlapping halves of the field, each with one half of the record."""
+    (y, x), halves = whole.axes, []
+    frames = np.array_split(np.arange(len(whole.snapshot_times)), 2)
+    for columns, kept in zip((np.s_[:35], np.s_[25:]), frames, strict=True):
+        times = whole.snapshot_times[kept]
+        samples = (whole.signal_times >= times[0]) & (whole.signal_times <= times[-1])
+        half = jf.Measurements(
+            {name: values[kept, :, columns] for name, values in whole.snapshots.items()},
+            times,
+            [y, jf.Axis(x.name, x.coordinates[columns])],
+            signals={"p": whole.signals["p"][samples]},
+            signal_times=whole.signal_times[samples],
+        )
+        halves.append((columns, half))
+    return halves
+
+
+def fitted_apart(
+    halves: list[tuple[slice, jf.Measurements]], taps: jf.Measurements, like: jf.Reconstruction
+) -> jf.Reconstruction:
+    """Each half from a model of its own. They meet in the middle of their overlap."""
+    left, right = (jf.fuse(taps, jf.fit(half), times=like.times) for _, half in halves)
+    first, second = (columns for columns, _ in halves)
+    middle = (first.stop + second.start) // 2
+    mean, std = (
+        {k: np.dstack([a[k][..., :middle], b[k][..., middle - second.start :]]) for k in a}
+        for a, b in ((left.mean, right.mean), (left.std, right.std))
+    )
+    return dataclasses.replace(like, mean=mean, std=std)
+
+
 def row(case: str, result: jf.Reconstruction, truth: jf.Field, speed: float = 1.0) -> str:
     mean, std, true = (
         np.stack([fields[name] for name in truth.values])
@@ -53,6 +86,10 @@ def main() -> None:
         for how, given in (("not given", None), ("given", speed), ("`auto`", "auto")):
             result = jf.fuse(taps_alone(wake, speed), model, times=truth.times / speed, speed=given)
             print(row(f"{speed} times the speed, {how}", result, truth, speed), flush=True)
+    halves = views(training(wake))
+    joined = jf.fuse(taps_alone(wake), jf.fit([half for _, half in halves]), times=truth.times)
+    print(row("two views, joined", joined, truth))
+    print(row("two views, fitted apart", fitted_apart(halves, taps_alone(wake), joined), truth))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxfusion.cleaning.edits import Edits, mapped
+from jaxfusion.cleaning.edits import Edits, hidden
 from jaxfusion.cleaning.report import Finding, listed
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.blocks import Record, cut, instant_bytes, walk, with_halo
@@ -45,7 +45,7 @@ def fill_dropouts(
         record, variances = edits.applied(), edits.variances()
     if len(dead):
         is_dead = np.isin(np.arange(measured.probe_count), dead)
-        record = mapped(record, lambda block, _: np.where(is_dead, np.nan, block))
+        record = hidden(record, is_dead)
     return record, findings, variances
 
 

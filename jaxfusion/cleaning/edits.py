@@ -82,6 +82,11 @@ def mapped(
     return LazyRecord(read, record.shape, record.dtype)
 
 
+def hidden(record: Record, where: np.ndarray) -> Record:
+    """A record with NaN at some nodes or channels, at all times."""
+    return mapped(record, lambda block, _: np.where(where, np.nan, block))
+
+
 def with_record(measured: Measurements, kind: str, name: str, record: Record) -> Measurements:
     """Replace one array of the "snapshots", the "probes" or the "signals"."""
     records = getattr(measured, kind)

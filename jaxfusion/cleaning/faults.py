@@ -59,7 +59,6 @@ class Faults:
         levels = np.log(np.maximum(bins.variance * usual.gain**2, 1e-30)) / 2
         errors = np.sqrt(usual.energy_memory * shortness) / 2
         level, error = np.median(levels[live]), np.median(errors[live])
-        changed = abs(level) > np.log(_LEAST_GAIN) + _SIGNIFICANT * error
         bad = live & (abs(levels - level) > np.log(_LEAST_OWN_GAIN) + _SIGNIFICANT * errors)
         bad |= live & (bins.variance == 0)
 
@@ -87,6 +86,8 @@ class Faults:
             len(rest) > 0 and np.median(rest) > _SIGNIFICANT / (1 + offsets.any())
         )
         offsets = np.where(live & ~bad, shifts, 0) if everywhere else offsets
+        # Another gain moves the means too, so less is asked of it where they have all moved.
+        changed = abs(level) > np.log(_LEAST_GAIN) + _SIGNIFICANT * error / (1 + everywhere)
         gain = float(np.exp(level)) if changed else 1.0
         return cls(
             silent, bad, bool(unrelated), gain, offsets * usual.rms, np.sqrt(share) * everywhere

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.cleaning.edits import Edits, mapped
+from jaxfusion.cleaning.edits import Edits, hidden
 from jaxfusion.cleaning.outliers import places, spurious, survey
 from jaxfusion.cleaning.report import Finding
 from jaxfusion.cleaning.surroundings import Surroundings
@@ -58,7 +58,7 @@ def mend_snapshots(
         if len(edits[n]):
             variances[name] = edits[n].variances()
         if gaps and strays:
-            records[name] = _hidden(records[name], masked)
+            records[name] = hidden(records[name], masked)
         findings += _findings(name, record, filled, outlying, strays, int(masked.sum()) * gaps)
 
     kept = np.flatnonzero(~lost)
@@ -98,10 +98,6 @@ def _is_lost(block: np.ndarray, surroundings: Surroundings) -> np.ndarray:
     flat = block.reshape(len(block), -1).compress(~np.isnan(surroundings.mean).ravel(), 1)
     blank = (flat == flat[:, :1]).all(1) & (flat.shape[1] > 1) & surroundings.rms.any()
     return blank | (2 * np.count_nonzero(np.isfinite(flat), 1) < flat.shape[1])
-
-
-def _hidden(record: Record, masked: np.ndarray) -> Record:
-    return mapped(record, lambda block, _: np.where(masked, np.nan, block))
 
 
 def _filled(

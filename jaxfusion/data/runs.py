@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import NoReturn
 
 import numpy as np
 
 from jaxfusion._support.errors import InputError, naming
-from jaxfusion.data.axes import ON_NODE, typical_step
+from jaxfusion.data.axes import ON_NODE, Axis, typical_step
 from jaxfusion.data.blocks import Record, joined, selected
 from jaxfusion.data.geometry import Rig
 from jaxfusion.data.measurements import ImputationVariance, Measurements
@@ -66,21 +67,36 @@ def join(runs: Sequence[Measurements]) -> Measurements:
     return dataclasses.replace(first, **parts, imputation_variance=None, source="")  # type: ignore[arg-type]
 
 
+def check_same_sensors(first: Measurements, run: Measurements) -> None:
+    """Refuse a run whose sensors are not the first's. Its field of view may be another."""
+    ours, theirs = sensor_names(first), sensor_names(run)
+    if {*ours} != {*theirs}:
+        fault = "differ in their sensors" if {*ours} & {*theirs} else "share no sensor"
+        raise InputError(
+            f"this run and the first {fault}: it has {', '.join(theirs) or 'none'}, and the first "
+            f"has {', '.join(ours) or 'none'}. Give runs of one rig, or fit each on its own."
+        )
+    if run.positions.keys() != first.positions.keys():
+        refuse_run("grid")
+    if ours:
+        alone = (dataclasses.replace(x, snapshots={}, axes=first.axes) for x in (first, run))
+        rigs = [dataclasses.replace(Rig.of(own), wires={}) for own in alone]
+        if what := difference(*rigs) or difference(*rigs[::-1]):
+            refuse_run(what)
+
+
 def check_alike(first: Measurements, run: Measurements) -> None:
     """Refuse a run of another rig than the first's. Its wires need not all work."""
-    ours, theirs = sensor_names(first), sensor_names(run)
-    if (ours or theirs) and not {*ours} & {*theirs}:
-        raise InputError(
-            f"this run and the first share no sensor: it has {', '.join(theirs) or 'none'}, and "
-            f"the first has {', '.join(ours) or 'none'}. Give runs of one rig."
-        )
     rig, found = (_without_wires(Rig.of(own)) for own in (first, run))
-    what = difference(rig, found) or difference(found, rig)
-    if what := what or ("probes' variables" if first.probes.keys() != run.probes.keys() else ""):
-        raise InputError(
-            f"this run and the first differ in their {what}. "
-            "Give runs of one rig, or fit each on its own."
-        )
+    if what := difference(rig, found) or difference(found, rig):
+        refuse_run(what)
+
+
+def refuse_run(what: str) -> NoReturn:
+    raise InputError(
+        f"this run and the first differ in their {what}. "
+        "Give runs of one rig, or fit each on its own."
+    )
 
 
 def sensor_names(measured: Measurements) -> list[str]:
@@ -104,20 +120,23 @@ def _ends(run: Measurements) -> tuple[float, float]:
     return min(times[0] for times in clocks), max(times[-1] for times in clocks)
 
 
+def same_grid(expected: Sequence[Axis], found: Sequence[Axis]) -> bool:
+    return len(expected) == len(found) and all(
+        (ours.name, ours.period is None) == (theirs.name, theirs.period is None)
+        and _close(np.arange(len(ours)), ours.locate(theirs.coordinates))
+        for ours, theirs in zip(expected, found, strict=True)
+    )
+
+
+def _close(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, ON_NODE)
+
+
 def difference(expected: Rig, found: Rig) -> str:
     """What keeps a model of one rig from serving another, or "" if nothing does."""
-
-    def same(ours: np.ndarray, theirs: np.ndarray) -> bool:
-        return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, ON_NODE)
-
-    same_grid = len(expected.axes) == len(found.axes) and all(
-        (ours.name, ours.period is None) == (theirs.name, theirs.period is None)
-        and same(np.arange(len(ours)), ours.locate(theirs.coordinates))
-        for ours, theirs in zip(expected.axes, found.axes, strict=True)
-    )
     agreements = {
-        "grid": same_grid,
-        "probe positions": same(expected.nodes, found.nodes),
+        "grid": same_grid(expected.axes, found.axes),
+        "probe positions": _close(expected.nodes, found.nodes),
         "variables": set(expected.variables) == set(found.variables),
         "working probes": all(
             set(wires) <= set(found.wires.get(name, ())) for name, wires in expected.wires.items()

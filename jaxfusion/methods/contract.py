@@ -95,6 +95,7 @@ class Needs:
         takes_gaps: whether the sensors may hold NaN.
         footprint: how many instants it holds for each that it gives. Blocks shrink by this factor.
         fewest_instants: the shortest block worth computing, for a model with a costly halo.
+        seconds: roughly how long each output instant takes, for a model that is slow.
     """
 
     outputs: Sequence[str]
@@ -107,6 +108,7 @@ class Needs:
     takes_gaps: bool = False
     footprint: float = 1.0
     fewest_instants: int = 1
+    seconds: float = 0.0
 
     def __or__(self, other: "Needs") -> "Needs":
         def union(ours: Sequence[str], theirs: Sequence[str]) -> list[str]:
@@ -123,6 +125,7 @@ class Needs:
             all(part.takes_gaps or not (part.probes or part.signals) for part in (self, other)),
             self.footprint + other.footprint,
             max(self.fewest_instants, other.fewest_instants),
+            self.seconds + other.seconds,
         )
 
 

@@ -16,12 +16,14 @@ from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.data.axes import axis_numbers
 from jaxfusion.data.geometry import Clocks, Rig
 from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
-from jaxfusion.methods import BY_NAME, DEFAULT_METHOD
+from jaxfusion.data.runs import sensor_names
+from jaxfusion.methods import BY_NAME, DEFAULT_METHOD, Auto, Regression
 from jaxfusion.methods.base import Method, Model, on_clocks, retimed
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.masks import with_masks_filled
 from jaxfusion.pipeline.caveats import caveats_of, warn_of
-from jaxfusion.pipeline.runs import joined_runs
+from jaxfusion.pipeline.runs import as_one, matched_runs
+from jaxfusion.pipeline.views import by_view, joined_views
 
 
 def fit(
@@ -36,7 +38,8 @@ def fit(
 
     Args:
         measured: one record, or a list of runs of one rig. Each run's channels are matched to
-            the first's by name, and a zero that is plainly another is moved to the first's.
+            the first's by name, and a zero that is plainly another is moved to the first's. Runs
+            with different fields of view give a regression on the union of the views.
         method: one of `jaxfusion.methods`, one of your own, or a name from `METHODS`.
         homogeneous: the axes along which the flow's statistics do not vary.
         times: the output times. The default is the probes', or else the signals'.
@@ -60,7 +63,36 @@ def fit_unprepared(
     times: ArrayLike | None,
 ) -> Model:
     """Learn a model that may have yet to be `retimed`."""
-    record, setup = set_up(measured, method, homogeneous, times)
+    runs, caveats = matched_runs(_as_runs(measured))
+    axes, views = by_view(runs)
+    if len(views) == 1:
+        return _fit_view(*views.values(), method, homogeneous, times, caveats)
+    if isinstance(method, Auto) and not _chosen(method):
+        method = Regression()
+    if not isinstance(method, Regression) or not sensor_names(runs[0]):
+        raise InputError(
+            "the runs differ in their grid, and only the method 'regression' joins fields of view, "
+            "through sensors that all runs share. Use that method, or fit each view on its own."
+        )
+    # The output times are on the first run's clock, and so serve its view alone.
+    own_times = [times] + [None] * (len(views) - 1)
+    models = {
+        box: _fit_view(own, method, homogeneous, output, ())
+        for (box, own), output in zip(views.items(), own_times, strict=True)
+    }
+    model = joined_views(axes, models, runs[0], caveats)
+    return on_clocks(model, model.setup.clocks)
+
+
+def _fit_view(
+    runs: Sequence[Measurements],
+    method: Method,
+    homogeneous: str | Iterable[str],
+    times: ArrayLike | None,
+    caveats: tuple[str, ...],
+) -> Model:
+    """Learn from runs whose sensors are matched, and which have one grid."""
+    record, setup = _joined(runs, method, homogeneous, times, caveats)
     with naming(record.source), stage(f"fitting the method {method.name!r}"):
         seen = record if method.takes_masks else with_masks_filled(record, setup.rig.masks)
         # A model may hold many copies of its setup, and a file needs the baseline only once.
@@ -70,8 +102,7 @@ def fit_unprepared(
             f"the method {method.name!r} returns a {type(model).__name__} from `fit`. "
             "Return a subclass of jaxfusion.Model."
         )
-    first = measured if isinstance(measured, Measurements) else measured[0]
-    model = on_clocks(model, setup.clocks if record is first else Clocks.of_record(first, times))
+    model = on_clocks(model, Clocks.of_record(runs[0], times) if runs[1:] else setup.clocks)
     return with_baseline(model, setup.baseline)
 
 
@@ -82,13 +113,28 @@ def set_up(
     times: ArrayLike | None,
 ) -> tuple[Measurements, Setup]:
     """Return the one record that a method learns from, and its setup."""
+    runs, caveats = matched_runs(_as_runs(measured))
+    return _joined(runs, method, homogeneous, times, caveats)
+
+
+def _as_runs(measured: Measurements | Sequence[Measurements]) -> list[Measurements]:
     runs: list[Any] = (
         list(measured) if isinstance(measured, list | tuple) and measured else [measured]
     )
     for run in runs:
         check_is_measurements(run)
         check_has_snapshots(run, "a fit")
-    record, caveats = joined_runs(runs)
+    return runs
+
+
+def _joined(
+    runs: Sequence[Measurements],
+    method: Method,
+    homogeneous: str | Iterable[str],
+    times: ArrayLike | None,
+    caveats: tuple[str, ...],
+) -> tuple[Measurements, Setup]:
+    record = as_one(runs)
     with naming(record.source):
         axes = axis_numbers(record.axes, homogeneous)
         described = {"homogeneous": [record.axes[axis].name for axis in axes], **_chosen(method)}

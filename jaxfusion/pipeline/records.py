@@ -10,7 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from jaxfusion import cleaning
-from jaxfusion._support.errors import InputError
+from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.progress import stage
 from jaxfusion.cleaning.baseline import Baseline, checked
 from jaxfusion.cleaning.channels import clock
@@ -20,12 +20,14 @@ from jaxfusion.cleaning.standing_in import stand_in
 from jaxfusion.data.geometry import Rig, sampled
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.naming import in_order
-from jaxfusion.data.runs import difference, sensor_names
+from jaxfusion.data.runs import difference, same_grid, sensor_names
 from jaxfusion.data.units import factor
 from jaxfusion.methods.base import Model
 from jaxfusion.methods.contract import Needs
 from jaxfusion.methods.masks import filled
+from jaxfusion.methods.views import ViewsModel
 from jaxfusion.operators.readings import at_times
+from jaxfusion.pipeline.caveats import baseline_of
 from jaxfusion.pipeline.runs import announce, named
 
 Speed = float | Literal["auto"] | None
@@ -104,8 +106,13 @@ def check_speed(speed: Speed, fitted: bool) -> None:
         )
 
 
-def on_rig(measured: Measurements, rig: Rig, baseline: Baseline | None) -> Measurements:
+def on_rig(measured: Measurements, model: Model) -> Measurements:
     """Put the channels in a model's order, and give a record of sensors alone the model's grid."""
+    rig, baseline = model.setup.rig, baseline_of(model)
+    of_one_view = measured.snapshots and not same_grid(rig.axes, measured.axes)
+    if of_one_view and isinstance(model, ViewsModel) and sensor_names(measured):
+        warn("a model of several fields of view reads the sensors alone, and not the snapshots")
+        measured = dataclasses.replace(measured, snapshots={})
     if not measured.snapshots:
         units = {axis.name: axis.units for axis in measured.axes} or measured.units
         gains = {x.name: factor(units.get(x.name, ""), x.units) or 1.0 for x in rig.axes}

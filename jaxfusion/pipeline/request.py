@@ -1,6 +1,7 @@
 """What a caller asked for, and the steps from there to a job: clean, check, fit and retime."""
 
 import dataclasses
+import datetime
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -84,10 +85,9 @@ class Request:
             _check_sample(sample, method)
         with naming(measured.source):
             if isinstance(method, Model):
-                baseline = baseline_of(method)
                 if not measured.snapshots:
-                    method = with_baseline(method.without_snapshots(), baseline)
-                measured = on_rig(measured, method.setup.rig, baseline)
+                    method = with_baseline(method.without_snapshots(), baseline_of(method))
+                measured = on_rig(measured, method)
             else:
                 check_has_snapshots(measured, "a fit")
             instants.clocks(measured)  # A bad window is refused before a fit is paid for.
@@ -208,6 +208,8 @@ class Request:
             std, times = self.std and model.needs().has_std, self._own_times(clocks.output, speed)
             masks = masks_with_derived(record.masks, model)
             job = Job(measured, model, std, self.dtype, model.setup.labels(times), speed, masks)
+            if leads and (seconds := job.needs.seconds * len(times)):
+                say(f"fusing will take about {datetime.timedelta(seconds=math.ceil(seconds))}")
             if leads and reused:
                 job, attributes = _with_forecast(job, attributes, trial, baseline)
         attributes |= {"caveats": "\n".join(caveats)}

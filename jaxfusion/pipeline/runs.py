@@ -8,26 +8,46 @@ import numpy as np
 
 from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion.cleaning.baseline import checked, sensor_statistics
-from jaxfusion.cleaning.edits import mapped, with_record
+from jaxfusion.cleaning.edits import hidden, with_record
 from jaxfusion.cleaning.report import Finding, channels_listed
-from jaxfusion.data.geometry import working_wires
+from jaxfusion.data.geometry import Rig, working_wires
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.naming import in_order
-from jaxfusion.data.runs import check_alike, join
+from jaxfusion.data.runs import check_same_sensors, join
 
 _FIRST = "the first run"
 
 
 def joined_runs(runs: Sequence[Measurements]) -> tuple[Measurements, tuple[str, ...]]:
     """Return one record to fit on, and the caveats of runs that do not agree with the first."""
-    if len(runs) == 1:
-        return runs[0], ()
     runs, caveats = matched_runs(runs)
-    return join(runs), caveats
+    return as_one(runs), caveats
+
+
+def as_one(runs: Sequence[Measurements]) -> Measurements:
+    """Join matched runs of one grid. A node that one of them masks is masked in all."""
+    if len(runs) == 1:
+        return runs[0]
+    record, masks = join(runs), [Rig.of(run).masks for run in runs]
+    for name in record.snapshots:
+        own = [mask.get(name, np.zeros(record.snapshots[name].shape[1:], bool)) for mask in masks]
+        if (anywhere := np.any(own, 0)).all():
+            raise InputError(
+                f"every node of {name!r} is masked in some run. If the runs have different fields "
+                "of view, crop each to its own."
+            )
+        if count := np.count_nonzero(anywhere & ~np.all(own, 0)):
+            warn(f"{count} nodes of {name} are masked in some of the runs, and so in the model")
+            record = with_record(
+                record, "snapshots", name, hidden(record.snapshots[name], anywhere)
+            )
+    return record
 
 
 def matched_runs(runs: Sequence[Measurements]) -> tuple[list[Measurements], tuple[str, ...]]:
     """Return the runs with their sensors matched to the first's, and the caveats."""
+    if len(runs) == 1:
+        return list(runs), ()
     runs, caveats = named(runs), []
     _refuse_repeats(runs)
     first, matched = runs[0], [runs[0]]
@@ -35,7 +55,7 @@ def matched_runs(runs: Sequence[Measurements]) -> tuple[list[Measurements], tupl
     for run in runs[1:]:
         run = in_order(run, first.probe_names, first.positions, first.signal_names, _FIRST)
         with naming(run.source):
-            check_alike(first, run)
+            check_same_sensors(first, run)
         for usual in statistics:
             run, findings, doubts = checked(run, usual, _FIRST, mend=True, zeros=False)
             announce(findings, run.source)
@@ -92,11 +112,6 @@ def _with_common_wires(runs: list[Measurements]) -> list[Measurements]:
         if len(partial := np.flatnonzero((counts > 0) & (counts < len(runs)))):
             wires = channels_listed(runs[0], "probes", name, partial)
             warn(f"left out {wires}, which did not work in every run")
-            lost = np.where(counts < len(runs), np.nan, 0)
-            runs = [
-                with_record(
-                    run, "probes", name, mapped(run.probes[name], lambda x, _, lost=lost: x + lost)
-                )  # type: ignore[misc]
-                for run in runs
-            ]
+            lost = counts < len(runs)
+            runs = [with_record(x, "probes", name, hidden(x.probes[name], lost)) for x in runs]
     return runs

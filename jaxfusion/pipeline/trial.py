@@ -16,6 +16,7 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.runs import select
 from jaxfusion.methods.base import Model, estimated_at, learned_part, nested
 from jaxfusion.methods.held_out import snapshots_at
+from jaxfusion.statistics.noise import white_noise
 
 _FEWEST, _MOST = 16, 48
 """How many snapshots are tried, if the record has them."""
@@ -112,7 +113,8 @@ def _squares(
         variances = np.square(estimate.std[name][rows[0]], dtype=float).reshape(known.shape)
         if (variances := np.where(known, variances, 0).sum(1)).any():
             squares = np.nansum(np.square(error, dtype=float).reshape(*rows.shape, -1), 2)
-            errors += (squares - _white_noise(error[0]) * known.sum(1)) / variances.mean()
+            # The error bar is that of the flow, and does not hold the snapshots' own noise.
+            errors += (squares - white_noise(error[0]) * known.sum(1)) / variances.mean()
             bars += variances / variances.mean()
     return np.maximum(errors, 0), bars
 
@@ -137,12 +139,3 @@ def _judged(errors: np.ndarray, bars: np.ndarray, shifts: np.ndarray) -> Trial:
             "sensors' gains and zeros and the tunnel's speed, or fit a model on this record."
         )
     return Trial(ratio**0.5, tuple(caveats))
-
-
-def _white_noise(error: np.ndarray) -> float:
-    """The variance of the snapshots' noise, which the error bar does not hold, from differences."""
-    found = []
-    for axis in (axis for axis in range(1, error.ndim) if error.shape[axis] > 4):
-        variances = np.square(np.diff(error, 4, axis), dtype=float).mean(0) / 70
-        found += [np.nanmedian(variances)] if np.isfinite(variances).any() else []
-    return float(min(found, default=0.0))
