@@ -105,10 +105,17 @@ def solve_system(
 
     A well-conditioned H needs no `restart`, which saves several copies of v.
     """
+
+    def invert(multiply: Map, right_side: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        run = _restarted if restart else _once
+        found, (steps, residual) = run(method, tolerance, max_steps, multiply, right_side)
+        # Under `shard_map`, every result must vary over the same devices, and a count does not.
+        return found, (steps + jnp.zeros_like(residual, steps.dtype), residual)
+
     found, (steps, residual) = jax.lax.custom_linear_solve(
         system.multiply,
         system.right_side,
-        functools.partial(_restarted if restart else _once, method, tolerance, max_steps),
+        invert,
         symmetric=True,
         has_aux=True,
     )
