@@ -1,0 +1,190 @@
+"""A model whose estimate is another's, held to equations."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfusion._support.errors import InputError
+from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion.cost import Cost
+from jaxfusion.data.axes import typical_step
+from jaxfusion.data.geometry import Window
+from jaxfusion.data.measurements import Measurements
+from jaxfusion.methods.base import Model, on_clocks, retimed
+from jaxfusion.methods.constrained.pieces import Layout, Pieces, Timing
+from jaxfusion.methods.constrained.solving import Background, Noise, Solver, succeeded
+from jaxfusion.methods.contract import Arrays, Data, Needs
+
+SECONDS_A_STEP = 2.5e-8
+"""Roughly what one iteration takes for each value of z, on one core."""
+_WORK = 1.5
+"""Overlaps and the ends of blocks make about so many instants be solved for each that is needed."""
+_BLOCK_PIECES, _BLOCK_VALUES = 5, 12_000_000
+"""A block is as long as so many pieces, unless it would then hold more values than this."""
+
+
+class Plan(NamedTuple):
+    """The plans of the background and of its realisation, and the pieces to solve."""
+
+    base: Any
+    draw: Any
+    pieces: Pieces | None
+
+
+@pytree(tag="jaxfusion.ConstrainedModel")
+class ConstrainedModel(Model):
+    """The minimum of ½ ‖z − mean‖²_B + ½ ‖residual(z) / σ‖², for the mean of another model.
+
+    Attributes:
+        base: that model. B is its error bar around a short correlation.
+        solver: the equations, or None if they did not help and the background is kept.
+        shrinkage: the error bar over the background's, (*space) for each variable that is changed.
+        timing: the instants at which the equations are imposed.
+        summary: what the equations gained on held-out snapshots, in a sentence.
+        warnings: its caveats.
+        draw: a realisation of `base` to start from, or None for the posterior mean.
+        key: that of the noise on the residuals of a realisation.
+    """
+
+    base: Model
+    solver: Solver | None
+    shrinkage: dict[str, Array]
+    timing: Timing = static()
+    summary: str = static()
+    warnings: tuple[str, ...] = static()
+    draw: Model | None = None
+    key: jax.Array | None = None
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(self.timing, self.setup.clocks)
+
+    def attributes(self) -> dict[str, str]:
+        return self.base.attributes() | {"equations": self.summary}
+
+    def caveats(self) -> tuple[str, ...]:
+        return self.warnings
+
+    def needs(self) -> Needs:
+        needs = self.base.needs()
+        if self.draw:
+            needs = dataclasses.replace(needs | self.draw.needs(), has_std=False)
+        if self.solver is None:
+            return needs
+        clocks, timing = self.setup.clocks, self.timing
+        reach = 2 * (timing.longest + 2) * timing.step
+        snapshots = math.ceil(reach / clocks.period) if len(clocks.snapshots) > 1 else 0
+        spacing = typical_step(clocks.output) / timing.step if len(clocks.output) > 1 else 1.0
+        spacing = min(spacing, 2 * timing.longest)  # The instants that each output brings with it.
+        values = len(self.shrinkage) * math.prod(self.setup.rig.shape)
+        block = min(_BLOCK_PIECES * timing.longest, max(timing.longest, _BLOCK_VALUES // values))
+        return dataclasses.replace(
+            needs,
+            snapshot_halo=needs.snapshot_halo + snapshots + 1,
+            time_halo=needs.time_halo + reach,
+            footprint=(needs.footprint + 1) * max(1.0, spacing),
+            fewest_instants=max(needs.fewest_instants, math.ceil(block / max(1.0, spacing))),
+        )
+
+    def prepare(self) -> Self:
+        """Prepare the background for the instants of the pieces, as well as for the output's."""
+        if self.solver is None:
+            return self
+        clocks = self._layout.clocks
+        base, draw = (part and retimed(part, clocks) for part in (self.base, self.draw))
+        return on_clocks(dataclasses.replace(self, base=base, draw=draw), self.setup.clocks)
+
+    def plan(self, window: Window) -> Plan:
+        clocks, pieces = self.setup.clocks, None
+        if self.solver is not None:
+            rows, pieces = self._layout.window(window.output)
+            clocks, window = self._layout.clocks, dataclasses.replace(window, output=rows)
+        base, draw = (x and on_clocks(x, clocks).plan(window) for x in (self.base, self.draw))
+        return Plan(base, draw, pieces)
+
+    def estimate(self, data: Data, plan: Plan) -> tuple[Arrays, Arrays]:
+        mean, std = map(dict, self.base.estimate(data, plan.base))
+        if self.draw:
+            mean = dict(self.draw.estimate(data, plan.draw)[0])
+        if pieces := plan.pieces:
+            changes, solved = self._corrections(self._changed(mean, std), pieces)
+            mean, std = jax.tree.map(lambda values: values[pieces.outputs], (mean, std))
+            solved = jnp.clip(pieces.correction(solved), 0, 1)
+            solved = solved.reshape(-1, *[1] * len(self.setup.rig.shape))
+            for name, shrinkage in self.shrinkage.items():
+                mean[name] += pieces.correction(changes[name])
+                std[name] *= 1 + solved * (shrinkage - 1)
+        return mean, {} if self.draw else std
+
+    def _changed(self, mean: Mapping[str, Any], std: Mapping[str, Any]) -> Background:
+        return Background(*({k: x[k] for k in sorted(self.shrinkage)} for x in (mean, std)))
+
+    def _corrections(self, background: Background, pieces: Pieces) -> tuple[Arrays, jax.Array]:
+        """The blend of the pieces' corrections at each row, and the share of it that was solved."""
+        Totals = tuple[Arrays, jax.Array]
+
+        def add(totals: Totals, rows: jax.Array, weights: jax.Array, first: jax.Array) -> Totals:
+            assert self.solver is not None
+            own = jax.tree.map(lambda values: values[rows], background)
+            noise = None if self.key is None else Noise(self.key, first)
+            changes, residual = self.solver.correction(own, self.setup.rig, noise)
+            return jax.tree.map(
+                lambda total, part: total.at[rows].add(jnp.einsum("t,t...->t...", weights, part)),
+                totals,
+                (changes, jnp.full(len(rows), succeeded(residual), weights.dtype)),
+            )
+
+        def unless_spare(totals: Totals, piece: tuple[jax.Array, ...]) -> tuple[Totals, None]:
+            return jax.lax.cond(piece[1].any(), add, lambda same, *_: same, totals, *piece), None
+
+        zeros = jax.tree.map(jnp.zeros_like, background.mean)
+        like = next(iter(zeros.values()))
+        totals = zeros, jnp.zeros_like(like, shape=len(like))
+        if not pieces.rows.size:
+            return totals
+        weights = jnp.asarray(pieces.weights, like.dtype)
+        return jax.lax.scan(unless_spare, totals, (pieces.rows, weights, pieces.firsts))[0]
+
+    def realisation(self, key: jax.Array) -> Model:
+        """Solve from a draw of the background, with noise on the residuals."""
+        if self.solver is None:
+            return self.base.realisation(key)
+        own, inner = jax.random.split(key)
+        return dataclasses.replace(self, draw=self.base.realisation(inner), key=own)
+
+    def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
+        by_phase = self.base.std_by_phase(measured).items()
+        return {name: std * np.asarray(self.shrinkage.get(name, 1)) for name, std in by_phase}
+
+    def without_snapshots(self) -> Model:
+        return dataclasses.replace(self, base=self.base.without_snapshots())
+
+    def cost(
+        self,
+        snapshots: Mapping[str, Any],
+        probes: Mapping[str, Any] | None = None,
+        *,
+        signals: Mapping[str, Any] | None = None,
+    ) -> dict[str, Cost]:
+        """State the cost of a record so short that it is one piece.
+
+        Returns:
+            One cost, under the names of its variables joined by commas, in alphabetical order. Its
+            z is (variable, time, *space), or (time, *space) if there is one variable.
+        """
+        if self.solver is None:
+            return self.base.cost(snapshots, probes)
+        _, pieces = self._layout.window(self.setup.clocks.whole.output)
+        if pieces.rows.tolist() != [pieces.outputs.tolist()]:
+            raise InputError(
+                f"{self.method!r} minimises a cost for each piece of {self.timing.longest} "
+                "instants. To see one, give a record no longer than that, at its default times."
+            )
+        estimate = self.base(snapshots, probes, signals=signals)
+        background = jax.tree.map(jnp.asarray, self._changed(estimate.mean, estimate.std))
+        return {",".join(background.mean): self.solver.cost(background, self.setup.rig)}
