@@ -112,7 +112,9 @@ def timed(work: Callable[[], object]) -> str:
 def tiled(measured: jf.Measurements, shape: tuple[int, int]) -> jf.Measurements:
     """A larger grid, filled with copies of the flow. It serves for timing alone."""
     sizes = zip(measured.axes, shape, strict=True)
-    axes = {a.name: a.coordinates[0] + np.diff(a.coordinates).mean() * np.arange(n) for a, n in sizes}
+    axes = {
+        a.name: a.coordinates[0] + np.diff(a.coordinates).mean() * np.arange(n) for a, n in sizes
+    }
     more = [(0, 0), *((0, n - len(axis)) for axis, n in zip(measured.axes, shape, strict=True))]
     snapshots = {name: np.pad(x[:200], more, "wrap") for name, x in measured.snapshots.items()}
     return dataclasses.replace(

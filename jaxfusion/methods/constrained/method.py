@@ -6,7 +6,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,10 +18,18 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.runs import difference, select
 from jaxfusion.methods.base import Method, Model, estimated_at, on_clocks
 from jaxfusion.methods.constrained.custom import Function, UserConstraint
-from jaxfusion.methods.constrained.model import ConstrainedModel
-from jaxfusion.methods.constrained.pieces import SHORTEST, Timing
+from jaxfusion.methods.constrained.error_bar import Shrinkage, learn_shrinkage
+from jaxfusion.methods.constrained.model import ConstrainedModel, solving_seconds
+from jaxfusion.methods.constrained.pieces import SHORTEST, Timing, tick
 from jaxfusion.methods.constrained.solving import Constraint, Solver, succeeded
-from jaxfusion.methods.constrained.trials import FEWEST_TRIALS, Surroundings, Trials
+from jaxfusion.methods.constrained.trials import (
+    FEWEST_TRIALS,
+    ORDINARY_PIECES,
+    Outcome,
+    Surroundings,
+    Trials,
+    solved,
+)
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.held_out import HeldOut, estimated_by_folds, snapshots_at
 from jaxfusion.methods.masks import with_masks_filled
@@ -60,6 +68,7 @@ class Constrained(Method):
 
     name = "constrained"
     cleans = draws = takes_masks = True
+    _tries: ClassVar[int] = 1  # How often the held-out snapshots are solved for.
 
     def __post_init__(self) -> None:
         if not isinstance(self.max_steps, numbers.Integral) or self.max_steps < 1:
@@ -69,13 +78,14 @@ class Constrained(Method):
 
     def fit(self, measured: Measurements, setup: Setup) -> ConstrainedModel:
         constraint, timing = self._begin(measured, setup)
-        around = Surroundings.spread(setup.clocks, timing)
+        around = Surroundings.of_snapshots(setup.clocks, timing)
         if not around.times.size:
             raise InputError(
                 f"the equations need {SHORTEST} instants, {timing.step:g} apart, around a "
                 "snapshot, and the sensors never run for so long. Give a longer record, or a "
                 "shorter step."
             )
+        say(_forecast(setup, timing, self._tries * around.times.size, self.max_steps))
         base = self._fit_base(measured, setup)
         if not base.needs().has_std:
             raise InputError(
@@ -86,21 +96,24 @@ class Constrained(Method):
         trials = self._trials(measured, setup, base, around, names)
         solver = Solver(constraint, timing.step, int(self.max_steps))
         solver = dataclasses.replace(solver, constraint=self._tuned(solver, trials))
-        after, residuals = trials.solved(solver, "trying the equations")
-        errors = [sum(trials.squared_error(x).values()) for x in (trials.before, after)]
-        kept = self._worth_keeping(trials, errors[0] - errors[1])
-        summary = _summary(trials, errors, kept)
-        say(summary)
-        shrinkage = trials.shrinkage(after if trials.held_out else trials.before)
-        return ConstrainedModel(
-            setup,
-            base,
-            solver if kept else None,
-            shrinkage if kept else {},
-            timing,
-            summary,
-            _caveats(trials, residuals, kept),
+        outcome = trials.solved(solver, "trying the equations")
+        before, after = map(trials.total_error, (trials.before, outcome.estimates))
+        kept = self._worth_keeping(trials, before - after)
+        say(summary := _summary(trials, before.sum(), after.sum(), kept))
+        model = ConstrainedModel(
+            setup, base, None, {}, timing, summary, _caveats(trials, outcome, kept)
         )
+        if not kept:
+            return model
+        shrinkage = {name: Shrinkage(np.ones(()), np.zeros(())) for name in names}
+        if trials.held_out:
+            usual = Surroundings.of_ordinary(setup.clocks, timing)
+            backgrounds = usual.backgrounds(base, measured, names) if usual.times.size else None
+            size = outcome.size
+            if backgrounds:
+                size = solved(solver, backgrounds, usual.places, setup.rig, "calibrating").size
+            shrinkage = learn_shrinkage(trials, outcome, size)
+        return dataclasses.replace(model, solver=solver, shrinkage=shrinkage)
 
     def fit_held_out(
         self, measured: Measurements, setup: Setup, indices: np.ndarray
@@ -119,21 +132,18 @@ class Constrained(Method):
         def estimate(thinned: Measurements, times: np.ndarray) -> Reconstruction:
             base = self._refit_base(thinned, setup)
             found = estimated_at(base, thinned, times)
-            fold = np.searchsorted(measured.snapshot_times, times)
-            around = Surroundings.of(setup.clocks, model.timing, fold)
+            around = Surroundings.of(times, setup.clocks, model.timing)
             if model.solver is not None and around.times.size:
                 backgrounds = around.backgrounds(base, thinned, list(model.shrinkage))
-                trials = Trials.of(measured, around, backgrounds, setup.rig, True)
-                solved = np.isin(fold, around.indices)
-                for name, values in trials.solved(model.solver, "solving")[0].items():
-                    found.mean[name][solved] = values  # type: ignore[index]
-                    found.std[name][solved] *= model.shrinkage[name]  # type: ignore[index]
+                outcome = solved(model.solver, backgrounds, around.places, setup.rig, "solving")
+                for name, values in outcome.estimates.items():
+                    mean, std = np.asarray(found.mean[name]), np.asarray(found.std[name])
+                    mean[around.chosen] = values
+                    std[around.chosen] = model.shrinkage[name](std[around.chosen])
             return found
 
-        held, snapshots = (
-            estimated_by_folds(measured, indices, estimate),
-            snapshots_at(measured, indices),
-        )
+        held = estimated_by_folds(measured, indices, estimate)
+        snapshots = snapshots_at(measured, indices)
         noise = {k: np.asarray(white_noise(x - snapshots[k])) for k, x in held.mean.items()}
         std = {name: np.sqrt(values**2 + noise[name]) for name, values in held.std.items()}
         return model, HeldOut(indices, held.mean, std, noise)
@@ -189,41 +199,57 @@ class Constrained(Method):
         names: Sequence[str],
     ) -> Trials:
         """The background around a few snapshots, from a fit without them if there can be one."""
-        held_out = isinstance(self._base, Method) and len(around.indices) >= FEWEST_TRIALS
+        held_out = isinstance(self._base, Method) and len(around.chosen) >= FEWEST_TRIALS
         seen = measured
         with stage("fitting again, without a few snapshots"):
             if held_out:
                 every = np.arange(len(measured.snapshot_times))
-                seen = select(measured, np.delete(every, around.indices))
+                seen = select(measured, np.delete(every, around.chosen))
                 base = self._refit_base(seen, setup)
             backgrounds = around.backgrounds(base, seen, names)
-        return Trials.of(measured, around, backgrounds, setup.rig, held_out)
+        snapshots = {k: x for k, x in snapshots_at(measured, around.chosen).items() if k in names}
+        return Trials(setup.rig, snapshots, backgrounds, around.places, held_out)
+
+
+def in_words(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(1, round(seconds))} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.0f} h"
 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _summary(trials: Trials, errors: Sequence[Any], kept: bool) -> str:
+def _forecast(setup: Setup, timing: Timing, trial_instants: int, max_steps: int) -> str:
+    each = solving_seconds(len(setup.rig.variables) * math.prod(setup.rig.shape), max_steps)
+    learning = each * (trial_instants + ORDINARY_PIECES * timing.longest)
+    thousand = 1000 * each * tick(setup.clocks) / timing.step
+    return (
+        f"beside two fits of the base, the equations will take about {in_words(learning)} to "
+        f"learn, and {in_words(thousand)} for every 1,000 instants that are written"
+    )
+
+
+def _summary(trials: Trials, before: float, after: float, kept: bool) -> str:
     if not trials.held_out:
         return "the equations are imposed untested, since no snapshot could be held out"
-    before, after = (max(0.0, error.sum()) for error in errors)
-    change = math.sqrt(after / before) - 1 if before else 0.0
+    change = math.sqrt(max(0.0, after) / before) - 1 if before > 0 else 0.0
     where = f"the error at {len(trials.places)} held-out snapshots"
     if not kept:
         return f"the equations do not clearly lower {where}, so they are left out"
     return f"the equations {'raise' if change > 0 else 'lower'} {where} by {abs(change):.0%}"
 
 
-def _caveats(trials: Trials, residuals: np.ndarray, kept: bool) -> tuple[str, ...]:
-    caveats, failed = [], ~succeeded(residuals)
+def _caveats(trials: Trials, outcome: Outcome, kept: bool) -> tuple[str, ...]:
+    caveats, failed = [], ~succeeded(outcome.residuals)
     if failed.any():
         caveats.append(
             f"the solve diverged in {failed.sum()} of {len(failed)} trials. Wherever it does, the "
             "background and its error bar are kept. Check that the residual and its gradient are "
             "finite, and that its units and constants are right."
         )
-    if kept and np.mean(~failed & (residuals > _UNFINISHED)) > 0.5:
+    if kept and np.mean(~failed & (outcome.residuals > _UNFINISHED)) > 0.5:
         caveats.append(
             "the solves stop far from their minimum, so the equations are only partly imposed. "
             "Raise max_steps, or the residual's std."

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion._support.pytrees import Array, pytree, static
+from jaxfusion._support.pytrees import pytree, static
 from jaxfusion.cost import Cost
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.geometry import Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Model, on_clocks, retimed
+from jaxfusion.methods.constrained.error_bar import Shrinkage
 from jaxfusion.methods.constrained.pieces import Layout, Pieces, Timing
 from jaxfusion.methods.constrained.solving import Background, Noise, Solver, succeeded
 from jaxfusion.methods.contract import Arrays, Data, Needs
 
-SECONDS_A_STEP = 2.5e-8
+_SECONDS_A_STEP = 2.5e-8
 """Roughly what one iteration takes for each value of z, on one core."""
 _WORK = 1.5
 """Overlaps and the ends of blocks make about so many instants be solved for each that is needed."""
@@ -28,11 +29,16 @@ _BLOCK_PIECES, _BLOCK_VALUES = 5, 12_000_000
 """A block is as long as so many pieces, unless it would then hold more values than this."""
 
 
+def solving_seconds(values: int, max_steps: int) -> float:
+    """Roughly how long the solves take for each instant, if that has so many values."""
+    return _WORK * _SECONDS_A_STEP * values * max_steps
+
+
 class Plan(NamedTuple):
-    """The plans of the background and of its realisation, and the pieces to solve."""
+    """The plans of the base and of its posterior, and the pieces to solve."""
 
     base: Any
-    draw: Any
+    posterior: Any
     pieces: Pieces | None
 
 
@@ -43,22 +49,27 @@ class ConstrainedModel(Model):
     Attributes:
         base: that model. B is its error bar around a short correlation.
         solver: the equations, or None if they did not help and the background is kept.
-        shrinkage: the error bar over the background's, (*space) for each variable that is changed.
+        shrinkage: what gives the error bar of each variable that is changed.
         timing: the instants at which the equations are imposed.
         summary: what the equations gained on held-out snapshots, in a sentence.
         warnings: its caveats.
-        draw: a realisation of `base` to start from, or None for the posterior mean.
-        key: that of the noise on the residuals of a realisation.
+        key: for a realisation, that of the noise on the residuals. `base` is then a realisation.
+        source: the model that it is drawn from, unless it holds that itself.
     """
 
     base: Model
     solver: Solver | None
-    shrinkage: dict[str, Array]
+    shrinkage: dict[str, Shrinkage]
     timing: Timing = static()
     summary: str = static()
     warnings: tuple[str, ...] = static()
-    draw: Model | None = None
     key: jax.Array | None = None
+    source: Model | None = None
+
+    @property
+    def _posterior(self) -> Model | None:
+        """For a realisation, the model whose error bar gives B."""
+        return None if self.key is None else self.source or self.base.drawn_from()
 
     @property
     def _layout(self) -> Layout:
@@ -72,8 +83,8 @@ class ConstrainedModel(Model):
 
     def needs(self) -> Needs:
         needs = self.base.needs()
-        if self.draw:
-            needs = dataclasses.replace(needs | self.draw.needs(), has_std=False)
+        if posterior := self._posterior:
+            needs = dataclasses.replace(needs | posterior.needs(), has_std=False)
         if self.solver is None:
             return needs
         clocks, timing = self.setup.clocks, self.timing
@@ -96,21 +107,21 @@ class ConstrainedModel(Model):
         if self.solver is None:
             return self
         clocks = self._layout.clocks
-        base, draw = (part and retimed(part, clocks) for part in (self.base, self.draw))
-        return on_clocks(dataclasses.replace(self, base=base, draw=draw), self.setup.clocks)
+        base, source = retimed(self.base, clocks), self.source and retimed(self.source, clocks)
+        return on_clocks(dataclasses.replace(self, base=base, source=source), self.setup.clocks)
 
     def plan(self, window: Window) -> Plan:
         clocks, pieces = self.setup.clocks, None
         if self.solver is not None:
             rows, pieces = self._layout.window(window.output)
             clocks, window = self._layout.clocks, dataclasses.replace(window, output=rows)
-        base, draw = (x and on_clocks(x, clocks).plan(window) for x in (self.base, self.draw))
-        return Plan(base, draw, pieces)
+        plans = [x and on_clocks(x, clocks).plan(window) for x in (self.base, self._posterior)]
+        return Plan(plans[0], plans[1], pieces)
 
     def estimate(self, data: Data, plan: Plan) -> tuple[Arrays, Arrays]:
         mean, std = map(dict, self.base.estimate(data, plan.base))
-        if self.draw:
-            mean = dict(self.draw.estimate(data, plan.draw)[0])
+        if posterior := self._posterior:
+            std = dict(posterior.estimate(data, plan.posterior)[1])
         if pieces := plan.pieces:
             changes, solved = self._corrections(self._changed(mean, std), pieces)
             mean, std = jax.tree.map(lambda values: values[pieces.outputs], (mean, std))
@@ -118,8 +129,8 @@ class ConstrainedModel(Model):
             solved = solved.reshape(-1, *[1] * len(self.setup.rig.shape))
             for name, shrinkage in self.shrinkage.items():
                 mean[name] += pieces.correction(changes[name])
-                std[name] *= 1 + solved * (shrinkage - 1)
-        return mean, {} if self.draw else std
+                std[name] += solved * (shrinkage(std[name]) - std[name])
+        return mean, std if self.key is None else {}
 
     def _changed(self, mean: Mapping[str, Any], std: Mapping[str, Any]) -> Background:
         return Background(*({k: x[k] for k in sorted(self.shrinkage)} for x in (mean, std)))
@@ -155,11 +166,13 @@ class ConstrainedModel(Model):
         if self.solver is None:
             return self.base.realisation(key)
         own, inner = jax.random.split(key)
-        return dataclasses.replace(self, draw=self.base.realisation(inner), key=own)
+        draw = self.base.realisation(inner)
+        source = None if draw.drawn_from() else self.base
+        return dataclasses.replace(self, base=draw, key=own, source=source)
 
     def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
-        by_phase = self.base.std_by_phase(measured).items()
-        return {name: std * np.asarray(self.shrinkage.get(name, 1)) for name, std in by_phase}
+        by_phase = self.base.std_by_phase(measured)
+        return by_phase | {k: np.asarray(f(by_phase[k])) for k, f in self.shrinkage.items()}
 
     def without_snapshots(self) -> Model:
         return dataclasses.replace(self, base=self.base.without_snapshots())

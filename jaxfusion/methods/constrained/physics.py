@@ -68,6 +68,7 @@ class Physics(Constrained):
     max_steps: int = dataclasses.field(default=40, kw_only=True)
 
     name = "physics"
+    _tries = len(SLACKS) + 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,10 +103,9 @@ class Physics(Constrained):
         for trust in trusts[1:]:
             trying = constraint.trusted(np.full(trials.rig.shape, trust))
             label = "learning how far the equations hold"
-            estimates.append(
-                trials.solved(dataclasses.replace(solver, constraint=trying), label)[0]
-            )
-        errors = np.array([sum(trials.squared_error(x).values()) for x in estimates])
+            outcome = trials.solved(dataclasses.replace(solver, constraint=trying), label)
+            estimates.append(outcome.estimates)
+        errors = np.array([trials.total_error(x) for x in estimates])
         best = errors.reshape(len(errors), -1).sum(1).argmin()
         gains = _assured(trials.pooled(errors[best] - errors), axis=1)
         choice = np.where(gains.max(0) > 0, gains.argmax(0), best)

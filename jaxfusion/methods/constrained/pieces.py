@@ -16,7 +16,7 @@ from jaxfusion.data.axes import ON_TICK, typical_step
 from jaxfusion.data.geometry import Clocks, paused, sampled
 from jaxfusion.operators.axiswise import Stencil
 
-SHORTEST, LONGEST = 9, 80
+SHORTEST, LONGEST = 9, 112
 """A piece has at least the instants that a filtered time derivative spans. A longer one than the
 longest would save little overlap, and waste more at the ends of a block."""
 _PIECE_VALUES = 5_000_000
@@ -140,7 +140,9 @@ class Layout:
         low, high = self._reach
         apart = np.flatnonzero(low[1:] > high[:-1])
         near = np.concatenate([*map(np.arange, low[np.r_[0, apart + 1]], high[[*apart, -1]] + 1)])
-        near = near[np.searchsorted((self._solved_runs + np.arange(2)).ravel(), near, "right") % 2 == 1]
+        near = near[
+            np.searchsorted((self._solved_runs + np.arange(2)).ravel(), near, "right") % 2 == 1
+        ]
         times = np.r_[self.record.output, self.timing.origin + self.timing.step * near]
         index, first, row = np.unique(
             np.r_[self._outputs, near], return_index=True, return_inverse=True

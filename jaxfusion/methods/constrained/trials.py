@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,8 +17,9 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Model, estimated_at
 from jaxfusion.methods.constrained.pieces import Layout, Timing, running
 from jaxfusion.methods.constrained.solving import Background, Solver
-from jaxfusion.methods.held_out import FOLDS, Fields, snapshots_at
+from jaxfusion.methods.held_out import FOLDS, Fields
 from jaxfusion.statistics.noise import white_noise
+from jaxfusion.statistics.subsets import spread
 
 TRIALS = 16
 """So many snapshots are held out. Each is compared with itself, with and without the equations, so
@@ -24,46 +27,61 @@ that few are enough."""
 FEWEST_TRIALS = 4
 LONGEST_TRIAL = 33
 """The instants that are solved around one. It then lies as far from an end as a piece's seams."""
+ORDINARY_PIECES = 4
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _PLACES = 8
 """A map is smoothed over one part in so many of each axis, and over 3 nodes at least."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Surroundings:
-    """Even runs of instants, each of which holds the instant of one snapshot.
+    """Runs of even instants around some chosen ones.
 
     Attributes:
-        indices: the numbers of the snapshots.
-        times: the instants (snapshot, instant).
-        places: which of them is the snapshot's.
+        chosen: the numbers of those that have a run.
+        times: the instants (run, instant).
+        places: which instant of each run is the chosen one.
     """
 
-    indices: np.ndarray
+    chosen: np.ndarray
     times: np.ndarray
     places: np.ndarray
 
     @classmethod
-    def of(cls, clocks: Clocks, timing: Timing, indices: np.ndarray) -> "Surroundings":
-        """Centre a run on each snapshot as far as the sensors allow, or leave that snapshot out."""
-        length = min(LONGEST_TRIAL, Layout.of(timing, clocks).length)
-        runs, at = running(clocks), clocks.snapshots[indices]
+    def of(
+        cls, at: np.ndarray, clocks: Clocks, timing: Timing, longest: int = LONGEST_TRIAL
+    ) -> "Surroundings":
+        """Centre a run on each time as far as the sensors allow, or leave that time out."""
+        length, runs = min(longest, Layout.of(timing, clocks).length), running(clocks)
+        if not length:
+            return cls(np.empty(0, int), np.empty((0, 0)), np.empty(0, int))
         own = runs[np.maximum(0, np.searchsorted(runs[:, 0], at, "right") - 1)]
         before, after = np.floor((own - at[:, None]) * [-1, 1] / timing.step + 1e-3).T
         fits = (np.minimum(before, after) >= 0) & (before + after + 1 >= length)
         places = np.clip(length // 2, length - 1 - after, before)[fits].astype(int)
         times = at[fits, None] + timing.step * (np.arange(length) - places[:, None])
-        return cls(indices[fits], times, places)
+        return cls(np.flatnonzero(fits), times, places)
 
     @classmethod
-    def spread(cls, clocks: Clocks, timing: Timing) -> "Surroundings":
+    def of_snapshots(cls, clocks: Clocks, timing: Timing) -> "Surroundings":
         """Those of a few snapshots through the record, no two of which are neighbours."""
-        usable = cls.of(clocks, timing, np.arange(len(clocks.snapshots))).indices
-        count = min(TRIALS, math.ceil(len(usable) / FOLDS))
-        chosen = (np.arange(count) + 0.5) * len(usable) / max(1, count)
-        return cls.of(clocks, timing, usable[chosen.astype(int)])
+        every = cls.of(clocks.snapshots, clocks, timing)
+        return every.some(min(TRIALS, math.ceil(len(every.chosen) / FOLDS)))
+
+    @classmethod
+    def of_ordinary(cls, clocks: Clocks, timing: Timing) -> "Surroundings":
+        """A few whole pieces, at scattered phases between the snapshots."""
+        gaps = np.diff(clocks.snapshots)
+        phases = np.arange(len(gaps)) * _GOLDEN % 1
+        at = clocks.snapshots[:-1] + timing.step * np.round(phases * gaps / timing.step)
+        return cls.of(at, clocks, timing, timing.longest).some(ORDINARY_PIECES)
+
+    def some(self, most: int) -> "Surroundings":
+        kept = spread(len(self.chosen), most) if len(self.chosen) else self.chosen
+        return Surroundings(self.chosen[kept], self.times[kept], self.places[kept])
 
     def backgrounds(self, model: Model, measured: Measurements, names: Sequence[str]) -> Background:
-        """A model's mean and standard deviation (snapshot, instant, *space)."""
+        """A model's mean and standard deviation (run, instant, *space)."""
         # Runs may overlap, and two instants that differ by rounding are the same instant.
         ticks = (self.times - self.times.min()) / np.ptp(self.times[0, :2])
         _, first, rows = np.unique(ticks.round(3), return_index=True, return_inverse=True)
@@ -72,6 +90,44 @@ class Surroundings:
         return Background(
             *({k: x[k][rows] for k in sorted(names)} for x in (found.mean, found.std))
         )
+
+
+class Outcome(NamedTuple):
+    """What came of solving some runs.
+
+    Attributes:
+        estimates: those (run, *space) at the chosen instants, by variable.
+        residuals: the `residual` (run,) of each solve.
+        size: the mean square of the correction, over the background's variance.
+    """
+
+    estimates: Fields
+    residuals: np.ndarray
+    size: float
+
+
+def solved(
+    solver: Solver, backgrounds: Background, places: np.ndarray, rig: Rig, label: str
+) -> Outcome:
+    """Solve each run of some backgrounds. The size is that of the runs' middle halves."""
+    estimates, residuals = _at(backgrounds.mean, places), np.empty(len(places))
+    moved = allowed = 0.0
+    for run, place in tracked(enumerate(places), len(places), label):
+        background = jax.tree.map(operator.itemgetter(run), backgrounds)
+        changes, residuals[run] = jax.device_get(_correction(solver, background, rig))
+        for name, change in changes.items():
+            estimates[name][run] += change[place]
+            middle = slice(len(change) // 4, len(change) - len(change) // 4)
+            moved += np.square(change[middle], dtype=float).sum()
+            allowed += np.nansum(np.square(background.std[name][middle], dtype=float))
+    return Outcome(estimates, residuals, float(moved / allowed) if allowed else 0.0)
+
+
+_correction = jax.jit(Solver.correction, static_argnames="rig")
+
+
+def _at(runs: Mapping[str, Any], places: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: values[np.arange(len(places)), places] for name, values in runs.items()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,63 +148,29 @@ class Trials:
     places: np.ndarray
     held_out: bool
 
-    @classmethod
-    def of(
-        cls,
-        measured: Measurements,
-        around: Surroundings,
-        backgrounds: Background,
-        rig: Rig,
-        held_out: bool,
-    ) -> "Trials":
-        snapshots = snapshots_at(measured, around.indices)
-        snapshots = {name: snapshots[name] for name in backgrounds.mean}
-        return cls(rig, snapshots, backgrounds, around.places, held_out)
-
     @functools.cached_property
     def before(self) -> Fields:
         """The background's estimates (trial, *space) of the snapshots."""
-        trials = np.arange(len(self.places))
-        return {
-            name: np.asarray(x[trials, self.places]) for name, x in self.backgrounds.mean.items()
-        }
+        return _at(self.backgrounds.mean, self.places)
 
     @functools.cached_property
     def noise(self) -> dict[str, float]:
         """The variance of the snapshots' noise."""
         return {name: white_noise(x - self.before[name]) for name, x in self.snapshots.items()}
 
-    def solved(self, solver: Solver, label: str) -> tuple[Fields, np.ndarray]:
-        """The estimates of the snapshots with the equations, and each solve's `residual`."""
-        after, residuals = jax.tree.map(np.copy, self.before), np.empty(len(self.places))
-        for trial, place in tracked(enumerate(self.places), len(self.places), label):
-            background = jax.tree.map(lambda values, k=trial: values[k], self.backgrounds)
-            changes, residuals[trial] = _correction(solver, background, self.rig)
-            for name, values in after.items():
-                values[trial] += np.asarray(changes[name])[place]
-        return after, residuals
+    def solved(self, solver: Solver, label: str) -> Outcome:
+        return solved(solver, self.backgrounds, self.places, self.rig, label)
 
     def squared_error(self, estimates: Fields) -> dict[str, np.ndarray]:
         """That of estimates (trial, *space), less the snapshots' noise, and 0 under a mask."""
         return {
-            name: np.nan_to_num(np.square(estimates[name] - snapshots, dtype=float) - noise)
-            for (name, snapshots), noise in zip(
-                self.snapshots.items(), self.noise.values(), strict=True
-            )
+            name: np.nan_to_num(np.square(estimates[name] - seen, dtype=float) - self.noise[name])
+            for name, seen in self.snapshots.items()
         }
 
-    def shrinkage(self, after: Fields) -> dict[str, np.ndarray]:
-        """The rms error (*space) of these estimates, over that of the background.
-
-        Where the error is lost in the snapshots' noise, the ratio tends to the whole field's.
-        """
-        ratios, errors = {}, (self.squared_error(after), self.squared_error(self.before))
-        for name, noise in self.noise.items():
-            new, old = (np.maximum(0, self.pooled(error[name].mean(0))) for error in errors)
-            usual = new.sum() / old.sum() if new.any() and old.any() else 1.0
-            prior = noise + 1e-3 * old.mean() or 1.0
-            ratios[name] = np.sqrt((new + prior * usual) / (old + prior)).astype(np.float32)
-        return ratios
+    def total_error(self, estimates: Fields) -> np.ndarray:
+        """That error (trial, *space), summed over the variables."""
+        return np.sum(list(self.squared_error(estimates).values()), 0)
 
     def pooled(self, values: np.ndarray) -> np.ndarray:
         """Smooth a map (..., *space), so that a few snapshots are enough to tell it."""
@@ -159,6 +181,3 @@ class Trials:
             mode=["wrap" if axis.period else "reflect" for axis in axes],
             axes=range(values.ndim - len(axes), values.ndim),
         )
-
-
-_correction = jax.jit(Solver.correction, static_argnames="rig")
