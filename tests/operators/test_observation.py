@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -31,8 +33,25 @@ def test_it_reads_a_cubic_exactly_and_has_its_transpose(positions, dtype):
         ([0, 7], None, "the field only from 0 to 6"),
         ([0, 1], {"y": [1.0]}, "one list for each"),
         ([0, 1], {"y": [1.0, 9.0], "z": [1.0, 1.0]}, "probe 1 stands outside"),
+        ([0, 1], {"y": jnp.array([1.0, 9.0]), "z": [1.0, 1.0]}, "probe 1 stands outside"),
     ],
 )
 def test_a_reading_beyond_the_field_is_refused(read_at, positions, message):
     with pytest.raises(jf.InputError, match=message):
         observation(TIMES, AXES, read_at, positions)
+
+
+def test_positions_are_traced_and_differentiated(x64):
+    axes = [jf.Axis("y", [5.0, 3.0, 2.5, 1.0, 0.0]), jf.Axis("z", 0.5 * np.arange(6), period=3.0)]
+    field = np.random.default_rng(0).normal(size=(7, 5, 6))
+    positions = np.array([[4.6, 2.7, 0.2], [2.8, -0.4, 1.2]])
+
+    def read(positions):
+        return observation(TIMES, axes, READ_AT, dict(zip("yz", positions, strict=True)))(field)
+
+    way = np.array([[1.0, -2.0, 0.5], [0.3, 1.0, 2.0]])
+    value, slope = jax.jit(lambda at: jax.jvp(read, (at,), (way,)))(positions)
+    np.testing.assert_allclose(value, read(positions), atol=1e-12)
+    ahead, behind = read(positions + 1e-6 * way), read(positions - 1e-6 * way)
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, atol=1e-6)
+    assert np.isnan(jax.jit(read)(positions + 1)[:, 0]).all()

@@ -1,0 +1,134 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import jaxfusion as jf
+from jaxfusion.methods.constrained import Physics, pieces, trials
+from jaxfusion.operators import derivative
+from tests.methods.constrained.bases import NOISE, Straight
+
+VISCOSITY, WAVE, RATIO = 2e-6, 2 * np.pi / 0.024, 4
+TIMES = 1e-3 * np.arange(129)
+AXES = [jf.Axis("y", 2.0 * np.arange(12)[::-1], "mm", 24), jf.Axis("x", 1.5 * np.arange(14), "mm")]
+METHOD = Physics(VISCOSITY, base=Straight(bend=0.35 * (1.5 * WAVE) ** 2))
+
+
+def vortices():
+    """Taylor and Green's, which decay and are carried at 1.5 m/s, with one node masked."""
+    t, y, x = np.ix_(TIMES, *(1e-3 * axis.coordinates for axis in AXES))
+    size, phase = np.exp(-2 * VISCOSITY * WAVE**2 * t) * 0.7, WAVE * (x - 1.5 * t)
+    u, v = 1.5 + size * np.sin(phase) * np.cos(WAVE * y), -size * np.cos(phase) * np.sin(WAVE * y)
+    u[:, 3, 0] = v[:, 3, 0] = np.nan
+    return {"u": u, "v": v}
+
+
+TRUTH, RANDOM = vortices(), np.random.default_rng(0)
+MEASURED = jf.Measurements(
+    {k: RANDOM.normal(x[::RATIO], NOISE).astype("f4") for k, x in TRUTH.items()},
+    TIMES[::RATIO],
+    AXES,
+    units={"u": "m/s", "v": "m/s", "t": "s"},
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_pieces():
+    """Pieces as long as a trial are several to this record, and compile once."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pieces, "LONGEST", trials.LONGEST_TRIAL)
+        yield
+
+
+@pytest.fixture(scope="module")
+def model():
+    return jf.fit(MEASURED, METHOD, times=TIMES)
+
+
+@pytest.fixture(scope="module")
+def fused(model):
+    return jf.fuse(MEASURED, model, times=TIMES, clean=False)
+
+
+def rms(values):
+    return np.sqrt(np.nanmean(np.square(values)))
+
+
+def errors(result):
+    return np.stack([result.mean[name] - TRUTH[name] for name in "uv"])
+
+
+def divergence(fields):
+    mask, shape = np.isnan(fields["u"][0]), fields["u"].shape
+    d_y, d_x = (derivative(shape, axis, axis=n, mask=mask) for n, axis in enumerate(AXES, 1))
+    return np.asarray(d_x(fields["u"]) + d_y(fields["v"]))
+
+
+def test_the_equations_lower_the_error_and_the_error_bar_follows(model, fused):
+    background = jf.fuse(MEASURED, model.base, times=TIMES)
+    assert rms(errors(fused)) < 0.6 * rms(errors(background))
+    assert "the equations lower the error at" in fused.attributes["equations"]
+    assert fused.attributes["caveats"] == ""
+    assert (np.isnan(fused.mean["u"]) == np.isnan(TRUTH["u"])).all()
+    assert 0.6 < rms(errors(fused)) / rms([fused.std["u"], fused.std["v"]]) < 1.3
+    at_snapshots = [rms(divergence(x.mean)[::RATIO]) for x in (fused, background)]
+    assert at_snapshots[0] < 0.5 * at_snapshots[1]
+
+
+def test_a_saved_model_gives_the_same_flow_in_a_window_in_blocks(
+    model, fused, tmp_path, monkeypatch
+):
+    jf.save(model, tmp_path / "model.h5")
+    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 1)
+    monkeypatch.setattr("jaxfusion.methods.constrained.model._BLOCK_PIECES", 1)
+    saved, window = jf.load(tmp_path / "model.h5"), (TIMES[7], None)
+    found = jf.fuse(MEASURED, saved, times=TIMES, window=window, every=3, clean=False)
+    np.testing.assert_allclose(found.mean["v"], fused.mean["v"][7::3], atol=2e-4)
+    np.testing.assert_allclose(found.std["v"], fused.std["v"][7::3], rtol=1e-4)
+
+
+def test_a_realisation_spreads_like_the_error_bar_and_obeys_continuity(model, fused):
+    ours, theirs = (
+        jf.fuse(MEASURED, x, times=TIMES, sample=3, clean=False).mean for x in (model, model.base)
+    )
+    assert 0.6 < rms(ours["u"] - fused.mean["u"]) / rms(fused.std["u"]) < 1.6
+    assert rms(divergence(ours)) < 0.3 * rms(divergence(theirs))
+
+
+def test_validate_sees_the_gain():
+    ours, theirs = (jf.validate(MEASURED, x, clean=False)["v"] for x in (METHOD, METHOD.base))
+    assert ours.held_out_nrmse < 0.8 * theirs.held_out_nrmse
+
+
+def test_with_a_reversed_component_it_warns():
+    flipped = {"u": MEASURED.snapshots["u"], "v": -MEASURED.snapshots["v"]}
+    with pytest.warns(jf.FusionWarning, match="with v or y reversed"):
+        jf.fit(dataclasses.replace(MEASURED, snapshots=flipped), METHOD, times=TIMES)
+
+
+def test_where_the_equations_do_not_hold_it_backs_off():
+    """Played backwards, the vortices move against the stream. Here they do so in half the field."""
+
+    def fitted(rows):
+        snapshots = {name: values.copy() for name, values in MEASURED.snapshots.items()}
+        for values in snapshots.values():
+            values[:, rows] = values[::-1, rows]
+        return jf.fit(dataclasses.replace(MEASURED, snapshots=snapshots), METHOD, times=TIMES)
+
+    trust = fitted(slice(6, None)).solver.constraint.trust
+    assert trust[8:10].mean() < 0.5 * trust[2:4].mean()
+    nowhere = fitted(slice(None))
+    assert nowhere.solver is None and "left out" in nowhere.summary
+
+
+def test_a_record_that_the_equations_cannot_take_is_refused():
+    u, v = MEASURED.snapshots.values()
+    across = {"axes": {"y": np.arange(12), "z": np.arange(14)}, "units": {}}
+    for changes, message in [
+        ({"snapshots": {"u": u}}, r"needs the velocity along y \(v\)"),
+        ({"snapshots": {"u": u, "v": v, "w": v}, **across}, "lies across the stream"),
+    ]:
+        with pytest.raises(jf.InputError, match=message):
+            jf.fit(dataclasses.replace(MEASURED, **changes), METHOD, times=TIMES)
+    with pytest.raises(jf.InputError, match="viscosity is -1"):
+        Physics(-1)
