@@ -4,6 +4,7 @@ import argparse
 
 from jaxfusion._support.progress import showing_progress
 from jaxfusion.cli.options import add_clean, add_homogeneous, add_method, add_overwrite, add_skip
+from jaxfusion.cli.physics import add_physics, with_physics
 
 _PHASES = 10
 """With no sensor to give the output its times, the fit expects so many instants a snapshot."""
@@ -13,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="the file to write")
     parser.add_argument("runs", nargs="+", metavar="MEASUREMENTS", help="a file for each run")
     add_method(parser)
+    add_physics(parser)
     add_homogeneous(parser)
     add_clean(parser)
     add_skip(parser)
@@ -30,7 +32,9 @@ def run(options: argparse.Namespace) -> None:
     from jaxfusion.pipeline.records import cleaned_runs
 
     check_output(options.model, options.overwrite, *options.runs)
-    method = as_method(options.method or DEFAULT_METHOD, dict(options.option))
+    method = with_physics(
+        as_method(options.method or DEFAULT_METHOD, dict(options.option)), options
+    )
     runs = [load_as(path, Measurements) for path in options.runs]
     with showing_progress():
         if method.cleans if options.clean is None else options.clean:

@@ -20,6 +20,7 @@ from jaxfusion.cli.options import (
     add_skip,
     whole_number,
 )
+from jaxfusion.cli.physics import add_physics, check_saved_model, with_physics
 
 if TYPE_CHECKING:
     import numpy as np
@@ -32,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("measurements", metavar="MEASUREMENTS", help="a measurements file")
     parser.add_argument("out", metavar="OUT", help="the file to write")
     add_method(parser)
+    add_physics(parser, with_viscosity=False)
     add_homogeneous(parser)
     add_clean(parser)
     add_skip(parser)
@@ -117,11 +119,14 @@ def _method(options: argparse.Namespace) -> Method | Model:
     from jaxfusion.pipeline.fitting import as_method
 
     if options.model is None:
-        return as_method(options.method or DEFAULT_METHOD, dict(options.option))
+        return with_physics(
+            as_method(options.method or DEFAULT_METHOD, dict(options.option)), options
+        )
     own = not isinstance(options.method, str | None)  # A user's class may need its options.
     if options.option and not own:
         raise InputError("a fitted model has its options already. Give --option to the fit.")
     model = load_as(options.model, Model, like=options.method if own else None)
+    check_saved_model(options, model.method)
     name = options.method.name if own else options.method
     if name not in (None, *(part.method for part in nested(model))):
         raise InputError(

@@ -4,8 +4,10 @@ Each method is an object that holds its options. Its name stands for one with th
 """
 
 from jaxfusion.data.geometry import Clocks, Rig, Window
+from jaxfusion.methods import views  # noqa: F401  A model file may hold its class.
 from jaxfusion.methods.auto import Auto
 from jaxfusion.methods.base import Method, Model
+from jaxfusion.methods.constrained import Constrained, Physics
 from jaxfusion.methods.contract import Data, Needs, Setup
 from jaxfusion.methods.diagonal import DiagonalFusion
 from jaxfusion.methods.held_out import HeldOut
@@ -19,6 +21,7 @@ __all__ = [
     "LSE",
     "Auto",
     "Clocks",
+    "Constrained",
     "Data",
     "DiagonalFusion",
     "HeldOut",
@@ -26,6 +29,7 @@ __all__ = [
     "Method",
     "Model",
     "Needs",
+    "Physics",
     "Regression",
     "Rig",
     "Setup",

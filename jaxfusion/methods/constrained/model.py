@@ -99,6 +99,7 @@ class ConstrainedModel(Model):
             snapshot_halo=needs.snapshot_halo + snapshots + 1,
             time_halo=needs.time_halo + reach,
             footprint=(needs.footprint + 1) * max(1.0, spacing),
+            seconds=needs.seconds + spacing * solving_seconds(values, self.solver.max_steps),
             fewest_instants=max(needs.fewest_instants, math.ceil(block / max(1.0, spacing))),
         )
 

@@ -34,7 +34,8 @@ def test_an_instant_gets_the_same_pieces_in_any_window_and_none_spans_a_pause(se
 
     expected = blended(whole, everything, marked)
     cubic = blended(whole, everything, lambda first, times: (times / 100) ** 3)
-    assert (solved := cubic != 0).sum() >= len(probes) - 4
+    solved = cubic != 0
+    assert solved.sum() >= len(probes) - 4
     np.testing.assert_allclose(cubic[solved], ((probes[solved] - 1e6) / 100) ** 3, atol=1e-6)
 
     every, size = random.choice([1, 3, 170]), random.integers(2, 400)
