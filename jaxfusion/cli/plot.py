@@ -7,9 +7,10 @@ measurements shows their snapshots.
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxfusion._support.errors import InputError, naming, warn
+from jaxfusion.cli.derive import point
 from jaxfusion.cli.options import add_instants, add_overwrite, add_velocity
 
 if TYPE_CHECKING:
@@ -18,11 +19,12 @@ if TYPE_CHECKING:
     from jaxfusion.data.fields import Field, Reconstruction
     from jaxfusion.data.measurements import Measurements
 
+_LOOKS = "vorticity", "velocity", "variable", "limits", "slice", "length"
 _FLAGS = {
-    "a movie": ("window", "every", "fps", "vorticity", "velocity"),
+    "a movie": ("window", "every", "fps", *_LOOKS),
     "a picture of spectra": ("spectra", "point", "window"),
     "a trace": ("point", "window"),
-    "a picture of one instant": ("at", "vorticity", "velocity"),
+    "a picture of one instant": ("at", "contours", *_LOOKS),
 }
 """Those that each kind of output takes."""
 
@@ -35,14 +37,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--at", type=float, metavar="TIME", help="default: mid-record")
     parser.add_argument(
         "--point",
-        type=_point,
+        type=point,
         metavar="AXIS=VALUE,...",
-        help="draw the time trace there, with its error band, the nearest probe and the snapshots",
+        help="draw the time trace there, with its error band, any probe near it and the snapshots",
     )
     parser.add_argument(
         "--spectra", action="store_true", help="draw spectra, in time at any --point, and in space"
     )
-    parser.add_argument("--vorticity", action="store_true", help="draw it, in a picture or a movie")
+    shown = parser.add_mutually_exclusive_group()
+    shown.add_argument("--vorticity", action="store_true", help="draw it, in a picture or a movie")
+    shown.add_argument(
+        "--variable",
+        metavar="NAME",
+        help="draw one panel: a variable, NAME_std, or the flow's vorticity, q or divergence",
+    )
+    parser.add_argument(
+        "--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="those of the colour scale"
+    )
+    parser.add_argument("--contours", metavar="NAME", help="draw a second quantity as lines")
+    parser.add_argument(
+        "--slice", type=point, metavar="AXIS=VALUE", help="where to cut a volume (default: midway)"
+    )
+    parser.add_argument(
+        "--length", type=point, metavar="NAME=SIZE", help="divide the coordinates by it: D=0.02"
+    )
     add_velocity(parser)
     add_instants(parser)
     parser.add_argument("--fps", type=float, help="a movie's frames a second (default: 20)")
@@ -54,25 +72,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_overwrite(parser)
 
 
-def _point(text: str) -> dict[str, float]:
-    pairs = [part.rpartition("=") for part in text.split(",")]
-    try:
-        return {axis.strip(): float(value) for axis, _, value in pairs}
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected AXIS=VALUE,..., got {text!r}") from None
-
-
 def run(options: argparse.Namespace) -> None:
     from jaxfusion import plots
     from jaxfusion.data.fields import Field, Reconstruction
     from jaxfusion.data.measurements import Measurements
     from jaxfusion.io.atomic import check_output
     from jaxfusion.io.files import load_as
-    from jaxfusion.plots.canvas import save_figure
+    from jaxfusion.plots.canvas import picture_kind, save_figure
     from jaxfusion.plots.encoding import is_movie
 
     movie = is_movie(options.picture)
     _check_flags(options, movie)
+    if not movie:
+        picture_kind(options.picture)
     loaded = load_as(options.file, Field, Reconstruction, Measurements)
     check_output(options.picture, options.overwrite, options.file, options.measurements or "")
     if isinstance(loaded, Measurements):
@@ -89,13 +101,14 @@ def run(options: argparse.Namespace) -> None:
                 window=options.window,
                 every=options.every,
                 vorticity=options.vorticity,
-                velocity=options.velocity,
+                variable=options.variable,
                 fps=20.0 if options.fps is None else options.fps,
                 progress=True,
                 overwrite=options.overwrite,
+                **_look(options),
             )
-        elif isinstance(loaded, Measurements) and not (
-            options.spectra or options.point or options.vorticity
+        elif isinstance(loaded, Measurements) and not any(
+            getattr(options, flag) for flag in ("spectra", "point", "contours", *_LOOKS)
         ):
             figure = plots.plot_measurements(loaded, time=options.at)
         else:
@@ -143,12 +156,22 @@ def _figure(
 ) -> Figure:
     from jaxfusion import plots
 
-    point, window = options.point, options.window
+    place, window = options.point, options.window
     if options.spectra:
-        return plots.plot_spectra(flow, measured=measured, point=point, window=window)
-    if point:
-        return plots.plot_trace(flow, point, measured=measured, window=window)
+        return plots.plot_spectra(flow, measured=measured, point=place, window=window)
+    if place:
+        return plots.plot_trace(flow, place, measured=measured, window=window)
+    shared = _look(options) | {"time": options.at, "contours": options.contours}
     if options.vorticity:
-        velocity = options.velocity
-        return plots.plot_vorticity(flow, time=options.at, measured=measured, velocity=velocity)
-    return plots.plot_flow(flow, time=options.at, measured=measured)
+        return plots.plot_vorticity(flow, measured=measured, **shared)
+    return plots.plot_flow(flow, measured=measured, variable=options.variable, **shared)
+
+
+def _look(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that a picture of one instant and a movie share."""
+    return {
+        "velocity": options.velocity,
+        "limits": options.limits and tuple(options.limits),
+        "section": options.slice,
+        "length": options.length,
+    }

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.data.axes import Axis
+from jaxfusion.data.axes import Axis, axis_numbers
+from jaxfusion.data.cartesian import nearest_node
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike, whole_file
 
@@ -20,16 +21,21 @@ if TYPE_CHECKING:
 
 _LINE = 44
 """So many letters fit beside or above a panel."""
+_PRINT_DPI = 300
+_CONTOURS = 4
+"""The lines of each sign."""
 
 
 def new_figure(width: float, height: float) -> "Figure":
     try:
         from matplotlib.figure import Figure
+        from matplotlib.layout_engine import ConstrainedLayoutEngine
     except ImportError:
         raise InputError(
             "pictures need matplotlib. Install it, or jaxfusion with its `plot` extra."
         ) from None
-    return Figure((width, height), dpi=130, layout="constrained")
+    # The layout is only approximate beside a panel of fixed shape, so labels get a wider margin.
+    return Figure((width, height), dpi=130, layout=ConstrainedLayoutEngine(w_pad=0.1))
 
 
 def picture_kind(path: PathLike) -> str:
@@ -43,8 +49,14 @@ def picture_kind(path: PathLike) -> str:
 
 
 def save_figure(figure: "Figure", path: PathLike, overwrite: bool) -> None:
-    with whole_file(path, overwrite) as growing:
-        figure.savefig(growing, format=picture_kind(path), bbox_inches="tight")
+    """Write a picture. In a PDF, text is TrueType and fields have the dots that print needs."""
+    from matplotlib import rc_context
+
+    kind = picture_kind(path)
+    dots = _PRINT_DPI if kind in ("pdf", "eps", "svg", "tif", "tiff") else "figure"
+    fonts = rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
+    with whole_file(path, overwrite) as growing, fonts:
+        figure.savefig(growing, format=kind, dpi=dots, bbox_inches="tight")
 
 
 def label(name: str, units: str | None = None, width: int = _LINE) -> str:
@@ -81,8 +93,15 @@ def instant_at(times: np.ndarray, time: float | None) -> int:
     return int(np.argmin(abs(times - time)))
 
 
-def colour_scale(values: np.ndarray, centred: bool = False) -> dict[str, Any]:
-    """Limits that a few extreme values do not stretch, and a colour map to go with them."""
+def colour_scale(
+    values: np.ndarray, centred: bool = False, limits: tuple[float, float] | None = None
+) -> dict[str, Any]:
+    """The given limits, or some that a few extreme values do not stretch, and a colour map."""
+    if limits is not None:
+        if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
+            raise InputError(f"the colour limits are {limits}. Give the lower, then the higher.")
+        colours = "RdBu_r" if limits[0] == -limits[1] else "viridis"
+        return {"vmin": limits[0], "vmax": limits[1], "cmap": colours}
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.005, 0.995]) if finite.size else (0.0, 1.0)
     if centred:
@@ -93,79 +112,142 @@ def colour_scale(values: np.ndarray, centred: bool = False) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True)
 class View:
-    """How to draw one instant: a line, a plane, or the middle plane of a volume."""
+    """How to draw one instant: a line, a plane, or a slice of a volume.
+
+    Attributes:
+        axes: the grid.
+        positions: those of the probes, by axis. The picture widens to any outside the field.
+        cuts: by the number of an axis, the node at which it is cut. By default a volume's shortest
+            axis is cut in its middle.
+        length: the name and the size of a length that the coordinates are divided by.
+    """
 
     axes: Sequence[Axis]
     positions: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    """Those of the probes, by axis. The picture widens to any that stand outside the field."""
+    cuts: Mapping[int, int] = dataclasses.field(default_factory=dict)
+    length: tuple[str, float] = ("", 1.0)
 
     @classmethod
-    def of(cls, axes: Sequence[Axis], measured: Measurements | None) -> "View":
+    def of(
+        cls,
+        axes: Sequence[Axis],
+        measured: Measurements | None,
+        section: Mapping[str, float] | None = None,
+        length: Mapping[str, float] | None = None,
+    ) -> "View":
         """The view of a flow, with the probes that it was fused from, if they are given."""
-        if measured is None:
-            return cls(axes)
-        ours, theirs = ([axis.name for axis in each] for each in (axes, measured.axes))
-        if ours != theirs:
+        ours = [axis.name for axis in axes]
+        if measured is not None and ours != (theirs := [axis.name for axis in measured.axes]):
             raise InputError(
                 f"the flow has the axes {ours}, and the measurements {theirs}. "
                 "Give the measurements that it was fused from."
             )
-        return cls(axes, measured.positions)
+        cuts = {
+            n: nearest_node([axes[n]], {ours[n]: (section or {})[ours[n]]})[0]
+            for n in axis_numbers(axes, section or ())
+        }
+        if len(cuts) == len(axes):
+            raise InputError("the slice cuts every axis. For the flow at one point, use --point.")
+        references = list((length or {"": 1.0}).items())
+        if len(references) > 1 or not 0 < references[0][1] < np.inf:
+            raise InputError(f"the length is {length}. Give one name and its size, as in D=0.02.")
+        return cls(axes, {} if measured is None else measured.positions, cuts, references[0])
 
     @property
     def shown(self) -> list[int]:
         """The axes drawn, horizontal first. Of two, the longer is horizontal."""
-        numbers = sorted(range(len(self.axes)), key=lambda number: -len(self.axes[number]))[:2]
+        uncut = [number for number in range(len(self.axes)) if number not in self.cuts]
+        numbers = sorted(uncut, key=lambda number: -len(self.axes[number]))[:2]
         numbers = numbers[:1] + [number for number in numbers[1:] if len(self.axes[number]) > 1]
         return sorted(numbers, key=lambda number: -np.ptp(self.axes[number].coordinates))
 
     @property
+    def lines(self) -> list[np.ndarray]:
+        """The coordinates along the axes drawn, over any reference length."""
+        return [self.axes[number].coordinates / self.length[1] for number in self.shown]
+
+    @property
     def aspect(self) -> float:
-        """The height of a panel over its width."""
-        axes = (self.axes[number] for number in self.shown)
-        spans = [np.ptp(np.r_[a.coordinates, self.positions.get(a.name, [])]) for a in axes]
-        return float(np.clip(spans[1] / spans[0], 0.3, 1.0)) if len(spans) == 2 else 0.6
+        """The height of a panel over its width. It is true to scale unless that is a thin strip."""
+        if len(self.shown) == 1:
+            return 0.6
+        drawn = zip(map(_edges, self.lines), self.places().T, strict=True)
+        across, up = (np.ptp(np.r_[edges, probes]) for edges, probes in drawn)
+        return float(np.clip(up / across, 0.3, 1.0))
 
     @property
     def caption(self) -> str:
         """Where a volume is cut."""
         return "".join(
-            f", {label(axis.name)} = {axis.coordinates[len(axis) // 2]:g}"
-            for number, axis in enumerate(self.axes)
-            if number not in self.shown
+            f", {label(self._name(axis))} = {axis.coordinates[node] / self.length[1]:g}"
+            for axis, node in zip(self.axes, self._cut, strict=True)
+            if isinstance(node, int)
         )
+
+    @property
+    def _cut(self) -> tuple[slice | int, ...]:
+        return tuple(
+            slice(None) if number in self.shown else self.cuts.get(number, len(axis) // 2)
+            for number, axis in enumerate(self.axes)
+        )
+
+    def _name(self, axis: Axis) -> str:
+        return f"{axis.name} / {self.length[0]}" if self.length[0] else axis.name
 
     def plane(self, values: np.ndarray) -> np.ndarray:
         """The part of one instant (*space) that is drawn: (up, across), or a line (across,)."""
-        shown = self.shown
-        cut = tuple(
-            slice(None) if number in shown else len(axis) // 2
-            for number, axis in enumerate(self.axes)
-        )
-        return values[cut].T if shown[0] < shown[-1] else values[cut]
+        return values[self._cut].T if self.shown[0] < self.shown[-1] else values[self._cut]
 
     def draw(self, panel: "Axes", values: np.ndarray, scale: Mapping[str, Any]) -> Any:
         """Draw values on the grid, and return the mesh or the line."""
         across, *up = (self.axes[number] for number in self.shown)
-        panel.set_xlabel(label(across.name, across.units))
+        panel.set_xlabel(label(self._name(across), "" if self.length[0] else across.units))
         if not up:
-            return panel.plot(across.coordinates, self.plane(values), color="black")[0]
-        panel.set_ylabel(label(up[0].name, up[0].units, _LINE // 2))
-        panel.set_box_aspect(self.aspect)
-        panel.set_facecolor("0.75")
-        return panel.pcolormesh(
-            across.coordinates,
-            up[0].coordinates,
-            self.plane(values),
-            shading="nearest",
-            rasterized=True,
-            **scale,
+            return panel.plot(*self.lines, self.plane(values), color="black")[0]
+        panel.set_ylabel(
+            label(self._name(up[0]), "" if self.length[0] else up[0].units, _LINE // 2)
         )
+        panel.set_box_aspect(self.aspect)
+        panel.set_facecolor("0.85")
+        return panel.pcolormesh(
+            *self.lines, self.plane(values), shading="nearest", rasterized=True, **scale
+        )
+
+    def draw_body(self, panel: "Axes", mask: np.ndarray) -> None:
+        """Fill the cells of a permanent mask (*space), and outline them."""
+        if len(self.shown) == 1 or not (solid := self.plane(mask)).any():
+            return
+        # With a node just inside each side of each cell, a contour follows the cells' edges.
+        inset = [
+            np.c_[edges[:-1] + 1e-3 * np.diff(edges), edges[1:] - 1e-3 * np.diff(edges)].ravel()
+            for edges in map(_edges, self.lines)
+        ]
+        doubled = solid.repeat(2, 0).repeat(2, 1).astype(float)
+        panel.contourf(*inset, doubled, [0.5, 1.5], colors="0.4")
+        if not solid.all():
+            panel.contour(*inset, doubled, [0.5], colors="black", linewidths=1.0)
+
+    def draw_contours(self, panel: "Axes", values: np.ndarray, text: str) -> str:
+        """Draw lines of a second quantity (*space), dashed if negative, and describe them."""
+        from matplotlib.ticker import MaxNLocator
+
+        if len(self.shown) == 1:
+            raise InputError("a line has no contours. Leave them out.")
+        plane = self.plane(values)
+        scale = colour_scale(plane)
+        levels = np.asarray(MaxNLocator(2 * _CONTOURS).tick_values(scale["vmin"], scale["vmax"]))
+        step = levels[1] - levels[0]
+        # A line at zero would only trace the noise of a calm stream.
+        levels = levels[abs(levels) > step / 2]
+        styles = ["dashed" if level < 0 else "solid" for level in levels]
+        panel.contour(*self.lines, plane, levels, colors="black", linewidths=0.6, linestyles=styles)
+        return f"Lines: {text}, every {step:.3g}, dashed if negative."
 
     def places(self, probes: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Where probes are drawn, (probe, shown axis). Those in a volume are projected."""
         names = (self.axes[number].name for number in self.shown)
-        return np.stack([self.positions.get(name, np.empty(0))[probes] for name in names], 1)
+        places = np.stack([self.positions.get(name, np.empty(0))[probes] for name in names], 1)
+        return places / self.length[1]
 
     def mark(self, panel: "Axes", probes: np.ndarray | slice = slice(None)) -> Any:
         """Mark some probes, and return the marks."""
@@ -177,6 +259,12 @@ class View:
         return panel.scatter(
             across, up[0], size, "white", edgecolors="black", linewidths=0.9, clip_on=False
         )
+
+
+def _edges(line: np.ndarray) -> np.ndarray:
+    """The edges of the cells around some nodes."""
+    padded = np.pad(line, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
 
 
 def add_colour_bar(figure: "FigureBase", image: Any, panels: Sequence["Axes"], text: str) -> None:

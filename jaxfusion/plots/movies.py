@@ -11,7 +11,7 @@ from jaxfusion.data.fields import Field, Reconstruction, as_field
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.atomic import PathLike, check_output, whole_file
 from jaxfusion.plots import quantities
-from jaxfusion.plots.canvas import View, label, same_grid
+from jaxfusion.plots.canvas import View, same_grid
 from jaxfusion.plots.encoding import encoder_for
 from jaxfusion.plots.quantities import Quantity
 from jaxfusion.plots.scenes import Scene
@@ -31,6 +31,10 @@ def save_movie(
     every: int = 1,
     vorticity: bool = False,
     velocity: Sequence[str] | None = None,
+    variable: str | None = None,
+    limits: tuple[float, float] | None = None,
+    section: Mapping[str, float] | None = None,
+    length: Mapping[str, float] | None = None,
     fps: float = 20.0,
     progress: bool = False,
     overwrite: bool = False,
@@ -48,6 +52,10 @@ def save_movie(
         every: keep every so many of those, from the first.
         vorticity: whether to draw the vorticity normal to the plane.
         velocity: its variables along x, y and z, as for `plot_vorticity`.
+        variable: draw only this, and not its fluctuation. It is named as for `plot_flow`.
+        limits: the lowest and the highest value of the colour scale.
+        section: as for `plot_flow`.
+        length: likewise.
         fps: frames a second. A GIF plays at most 50.
         progress: whether to show progress on standard error.
         overwrite: whether to replace a file that exists.
@@ -58,38 +66,43 @@ def save_movie(
     titled = dict(flows) if isinstance(flows, Mapping) else {"": flows}
     if not titled:
         raise InputError("there is no flow to draw. Give one or more.")
-    fields = {title: as_field(flow) for title, flow in titled.items()}
-    first = next(iter(fields.values()))
-    view, instants = View.of(first.axes, measured), instants_within(first.times, window, every)
+    first = as_field(next(iter(titled.values())))
+    view = View.of(first.axes, measured, section, length)
+    instants = instants_within(first.times, window, every)
     with showing_progress(progress), whole_file(path, overwrite) as growing:
         if len(instants) > _LONG:
             say(f"the movie has {len(instants)} frames. --window and --every shorten it")
-        rows = _rows(fields, view, instants, velocity, vorticity)
-        if isinstance(flows, Reconstruction) and flows.std and not vorticity:
+        rows = _rows(titled, view, instants, velocity, vorticity, variable)
+        if isinstance(flows, Reconstruction) and flows.std and not (vorticity or variable):
             for row, name in zip(rows, flows.mean, strict=True):
-                row.append(_error_bar(flows, name))
-        scene = Scene(first, view, instants, rows, list(titled), measured)
+                row.append(quantities.named_quantity(flows, f"{name}_std", view, None))
+        scene = Scene(first, view, instants, rows, list(titled), measured, limits)
         encode(scene.frames(), growing, fps)
 
 
 def _rows(
-    fields: Mapping[str, Field],
+    flows: Mapping[str, Flow],
     view: View,
     instants: range,
     velocity: Sequence[str] | None,
     vorticity: bool,
+    variable: str | None,
 ) -> list[list[Quantity]]:
     """What each panel shows, by the instants of the first field."""
+    fields = {title: as_field(flow) for title, flow in flows.items()}
     first = next(iter(fields.values()))
     names = [name for name in first.values if all(name in f.values for f in fields.values())]
     if not names or not all(same_grid(field.axes, first.axes) for field in fields.values()):
         raise InputError("the flows differ in their grids or variables. Give flows of one rig.")
-    means = {} if vorticity else {name: quantities.rough_mean(first.values[name]) for name in names}
+    names = [] if vorticity or variable else names
+    means = {name: quantities.rough_mean(first.values[name]) for name in names}
 
     def column(title: str, field: Field) -> list[Quantity]:
         own = _matching(field.times, first.times[instants], title)
         parts = [quantities.fluctuation(field, name, mean) for name, mean in means.items()]
-        parts = parts or [quantities.vorticity(field, view, velocity)]
+        parts += [quantities.vorticity(field, view, velocity)] if vorticity else []
+        if variable:
+            parts.append(quantities.named_quantity(flows[title], variable, view, velocity))
         return [_retimed(part, instants, own) for part in parts]
 
     return [list(row) for row in zip(*map(column, fields, fields.values()), strict=True)]
@@ -104,9 +117,6 @@ def _matching(times: np.ndarray, wanted: np.ndarray, title: str) -> np.ndarray:
 
 
 def _retimed(quantity: Quantity, instants: range, own: np.ndarray) -> Quantity:
-    return Quantity(quantity.text, lambda instant: quantity.read(own[instants.index(instant)]))
-
-
-def _error_bar(flow: Reconstruction, name: str) -> Quantity:
-    text = label(f"standard deviation of {name}", flow.units.get(name), 28)
-    return Quantity(text, lambda instant: np.asarray(flow.std[name][instant]), centred=False)
+    return Quantity(
+        quantity.text, lambda k: quantity.read(own[instants.index(k)]), quantity.centred
+    )

@@ -6,13 +6,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxfusion._support.errors import InputError
-from jaxfusion.data.blocks import Record, selected, walk
+from jaxfusion.data.axes import Axis
+from jaxfusion.data.blocks import LazyRecord, Record, selected, walk
 from jaxfusion.data.cartesian import axis_directions, velocity_components
-from jaxfusion.data.fields import Field
-from jaxfusion.data.units import factor
+from jaxfusion.data.fields import Field, Reconstruction, as_field
+from jaxfusion.physics.deriving import derive
+from jaxfusion.physics.flow import Flow
+from jaxfusion.physics.grid import Grid
+from jaxfusion.physics.quantities import QUANTITIES
 from jaxfusion.plots.canvas import View, label
 
-_MEAN_INSTANTS = 200
+_MEAN_INSTANTS, _MASK_INSTANTS = 200, 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +57,11 @@ def rough_mean(record: Record) -> np.ndarray:
     return total / np.maximum(count, 1)
 
 
+def body(field: Field) -> np.ndarray:
+    """The nodes (*space) at which no variable is ever known."""
+    return np.all([permanent_mask(record) for record in field.values.values()], 0)
+
+
 def fluctuation(field: Field, name: str, mean: np.ndarray) -> Quantity:
     text = label(f"{name} − mean", field.units.get(name), 28)
     return Quantity(text, lambda instant: np.asarray(field.values[name][instant]) - mean)
@@ -74,27 +83,67 @@ def in_plane_velocity(field: Field, view: View, velocity: Sequence[str] | None) 
 
 
 def vorticity(field: Field, view: View, velocity: Sequence[str] | None) -> Quantity:
-    """The curl normal to the picture, right-handed in x, y and z, by central differences."""
-    names, directions = in_plane_velocity(field, view, velocity), axis_directions(view.axes)
-    first, second = (directions[number] for number in view.shown)
-    sign = 1 if (second - first) % 3 == 1 else -1
-    terms = list(zip(names[::-1], view.shown, (sign, -sign), strict=True))
-    gains = [_in_hertz(field.units.get(name, ""), view.axes[n].units) for name, n, _ in terms]
+    """The curl normal to the picture, right-handed in x, y and z."""
+    names = in_plane_velocity(field, view, velocity)
+    # An axis that is not drawn is cut down to one node, so that its component is not asked for.
+    axes = [
+        axis if number in view.shown else Axis(axis.name, axis.coordinates[:1], axis.units)
+        for number, axis in enumerate(view.axes)
+    ]
+    try:
+        units = {name: field.units.get(name, "") for name in names}
+        flow = Flow.of(axes, field.values, units, "vorticity", velocity)
+        text = f"1/{flow.time_units}" if flow.length_units else None
+    except InputError:  # A picture can do with units that have no common system.
+        bare = [Axis(axis.name, axis.coordinates, "", axis.period) for axis in axes]
+        flow = Flow.of(bare, field.values, {}, "vorticity", velocity)
+        speed, length = field.units.get(names[0]), view.axes[view.shown[0]].units
+        text = f"{speed} per {length}" if speed and length else None
+    whole = [
+        theirs if len(ours) == 1 else ours
+        for ours, theirs in zip(flow.axes, view.axes, strict=True)
+    ]
+    flow = dataclasses.replace(flow, axes=tuple(whole))
+    grid = Grid.of(flow, np.any([permanent_mask(field.values[name]) for name in names], 0))
+    (normal,) = set("xyz") - set(flow.directions)
 
     def read(instant: int) -> np.ndarray:
-        parts = (
-            (weight * gain if all(gains) else weight)
-            * np.gradient(field.values[name][instant], view.axes[n].coordinates, axis=n)
-            for (name, n, weight), gain in zip(terms, gains, strict=True)
-        )
-        return np.add(*parts)
+        parts = zip(flow.components, flow.speed_scales, strict=True)
+        curl = grid.vorticity([scale * np.asarray(field.values[x][instant]) for x, scale in parts])
+        return np.where(grid.valid, curl[normal], np.nan)
 
-    speed, length = field.units.get(names[0]), view.axes[view.shown[0]].units
-    units = "1/s" if all(gains) else f"{speed} per {length}" if speed and length else None
-    return Quantity(label(f"vorticity along {'xyz'[3 - first - second]}", units, 28), read)
+    return Quantity(label(f"vorticity along {normal}", text, 28), read)
 
 
-def _in_hertz(speed: str, length: str) -> float:
-    """What turns a speed over a length into 1/s, or 0 if their units do not tell."""
-    fast, long = factor(speed, "m/s"), factor(length, "m")
-    return fast / long if speed and length and fast and long else 0.0
+def named_quantity(
+    flow: Field | Reconstruction, name: str, view: View, velocity: Sequence[str] | None
+) -> Quantity:
+    """A variable, an error bar "NAME_std", or else the vorticity, Q or divergence of the flow."""
+    field, std = as_field(flow), flow.std if isinstance(flow, Reconstruction) else {}
+    if name in field.values:
+        text = label(name, field.units.get(name), 28)
+        return Quantity(text, lambda k: np.asarray(field.values[name][k]), is_signed(name))
+    if (stem := name.removesuffix("_std")) in std:
+        text = label(f"standard deviation of {stem}", field.units.get(stem), 28)
+        return Quantity(text, lambda k: np.asarray(std[stem][k]), centred=False)
+    if name == "vorticity":
+        return vorticity(field, view, velocity)
+    if name in ("q", "divergence"):
+        lazy = {key: LazyRecord(x.__getitem__, x.shape, x.dtype) for key, x in field.values.items()}
+        found = derive(dataclasses.replace(field, values=lazy), name, velocity=velocity)
+        return named_quantity(found, name, view, velocity)
+    known = [*field.values, *(f"{key}_std" for key in std), "vorticity", "q", "divergence"]
+    raise InputError(
+        f"there is no variable {name!r}. Choose from {', '.join(dict.fromkeys(known))}."
+    )
+
+
+def is_signed(name: str) -> bool:
+    """Whether a variable is a derived quantity, whose colours are best symmetric about zero."""
+    return name.partition("_")[0] in QUANTITIES
+
+
+def permanent_mask(record: Record) -> np.ndarray:
+    """The nodes (*space) with no value at any of some instants from all over a record."""
+    instants = spread_out(range(record.shape[0]), _MASK_INSTANTS)
+    return np.all([np.isnan(np.asarray(record[int(instant)])) for instant in instants], 0)

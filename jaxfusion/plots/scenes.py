@@ -10,7 +10,7 @@ from jaxfusion.data.axes import typical_step
 from jaxfusion.data.fields import Field
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, label, moment, new_figure
-from jaxfusion.plots.quantities import Quantity, spread_out
+from jaxfusion.plots.quantities import Quantity, body, spread_out
 from jaxfusion.plots.style import METHOD_STYLES
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ class Scene:
         rows: what each panel shows.
         titles: those of the first columns, which share a colour scale. A further one has its own.
         measured: measurements whose snapshots to mark.
+        limits: those of the first columns' colour scale, or None to find them.
     """
 
     def __init__(
@@ -43,8 +44,10 @@ class Scene:
         rows: list[list[Quantity]],
         titles: list[str],
         measured: Measurements | None,
+        limits: tuple[float, float] | None,
     ) -> None:
         self._field, self._view, self._instants = field, view, instants
+        self._body = body(field)
         columns = len(rows[0])
         width = 4.0 if len(titles) > 2 else 5.6 if columns > 1 else 7.5
         height = (width - (1.7 if len(titles) == 1 else 0.9)) * view.aspect + 0.9
@@ -57,21 +60,25 @@ class Scene:
         grid, shared = above.subplots(len(rows), columns, squeeze=False), len(titles)
         for panels, row in zip(grid, rows, strict=True):
             for part in filter(None, (range(shared), range(shared, columns))):
-                self._add_panels([panels[k] for k in part], [row[k] for k in part])
+                own = None if part.start else limits
+                self._add_panels([panels[k] for k in part], [row[k] for k in part], own)
             for panel, title in zip(panels, titles if row is rows[0] else (), strict=False):
                 panel.set_title(label(METHOD_STYLES.get(title, {}).get("label", title), width=36))
         self._add_timeline(below.add_subplot(), measured)
 
-    def _add_panels(self, panels: list["Axes"], row: list[Quantity]) -> None:
+    def _add_panels(
+        self, panels: list["Axes"], row: list[Quantity], limits: tuple[float, float] | None
+    ) -> None:
         """Draw panels that share the colour scale of the first."""
         from matplotlib import colormaps
 
         view, some = self._view, spread_out(self._instants, _SCALE_INSTANTS)
         seen = np.array([view.plane(row[0].read(instant)) for instant in some])
-        scale = colour_scale(seen, row[0].centred)
+        scale = colour_scale(seen, row[0].centred, limits)
         scale["cmap"] = colormaps[scale["cmap"]].resampled(_LEVELS)
         for panel, quantity in zip(panels, row, strict=True):
             image = view.draw(panel, quantity.read(self._instants[0]), scale)
+            view.draw_body(panel, self._body)
             if len(view.shown) == 1:
                 margin = 0.2 * (scale["vmax"] - scale["vmin"]) or 1.0
                 panel.set_ylim(scale["vmin"] - margin, scale["vmax"] + margin)

@@ -1,16 +1,20 @@
 """The flow at one point, over time."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxfusion.cleaning import clean
+from jaxfusion.cleaning.steps import STEPS
 from jaxfusion.data.axes import Axis, instants_within, typical_step
-from jaxfusion.data.blocks import Record, selected, walk
+from jaxfusion.data.blocks import Record, selected, walk, with_halo
 from jaxfusion.data.cartesian import nearest_node
 from jaxfusion.data.fields import Field, Reconstruction, as_field
-from jaxfusion.data.geometry import probe_nodes
+from jaxfusion.data.geometry import bracket, probe_nodes
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.data.runs import select
 from jaxfusion.plots.canvas import View, label, new_figure, probe_name
 
 if TYPE_CHECKING:
@@ -19,6 +23,10 @@ if TYPE_CHECKING:
 _PERIODS, _INSTANTS = 8, 500
 """The default length of a trace: in snapshots if they are known, and otherwise in instants."""
 _Z_95 = 1.96
+_NEAR = 1.01
+"""A wire is drawn with a node if it lies within so many spacings of it along every axis."""
+_FEWEST_CLEANED = 400
+"""Cleaning draws its statistics from so many snapshots."""
 
 
 def plot_trace(
@@ -33,7 +41,8 @@ def plot_trace(
     Args:
         flow: a field or a reconstruction.
         point: a coordinate along each axis, by name. The nearest node is taken.
-        measured: measurements, for the snapshots at that node and the nearest probe.
+        measured: measurements, for the snapshots at that node and any probe within a spacing of
+            it. They are cleaned as they were for the fusion.
         window: the first and last time. The default is some eight snapshots in mid-record.
     """
     field = as_field(flow)
@@ -42,6 +51,7 @@ def plot_trace(
     place = place_of(field.axes, node)
     run = _run(field.times, window or _default_window(field.times, measured))
     times, std = field.times[run], flow.std if isinstance(flow, Reconstruction) else {}
+    measured = measured and as_fused(measured, flow, times)
     figure = new_figure(10.0, 2.6 * len(field.values) + 0.8)
     panels = figure.subplots(len(field.values), sharex=True, squeeze=False)[:, 0]
     for panel, (name, record) in zip(panels, field.values.items(), strict=True):
@@ -68,19 +78,39 @@ def plot_trace(
     return figure
 
 
+def as_fused(
+    measured: Measurements, flow: Field | Reconstruction, times: np.ndarray
+) -> Measurements:
+    """The measurements around some times, after the steps of cleaning that `fuse` took."""
+    report = flow.attributes.get("cleaning", "[]") if isinstance(flow, Reconstruction) else "[]"
+    if not (steps := {finding["step"] for finding in json.loads(report)}):
+        return measured
+    frames = measured.snapshot_times
+    if len(frames) > _FEWEST_CLEANED:
+        run = with_halo(bracket(frames, times[0], times[-1]), _FEWEST_CLEANED // 2, len(frames))
+        span = min(times[0], frames[run][0]), max(times[-1], frames[run][-1])
+        sensors = (bracket(clock, *span) for clock in (measured.probe_times, measured.signal_times))
+        measured = select(measured, run, *sensors)
+    return clean(measured, skip=set(STEPS) - steps)[0]
+
+
 def nearest_wire(
     measured: Measurements, name: str, place: Mapping[str, float], during: slice
 ) -> tuple[int, str] | None:
-    """The nearest probe that measures a variable during a run, and its label."""
+    """The nearest probe that measures a variable during a run, if one is near, and its label."""
     working = np.zeros(measured.probe_count, bool)
     for _, block in walk(selected(measured.probes[name], during)):
         working |= np.isfinite(block).any(0)
+    apart = abs(probe_nodes(measured) - nearest_node(measured.axes, place))
+    for number, axis in enumerate(measured.axes):
+        if axis.period:
+            apart[:, number] = np.minimum(apart[:, number], len(axis) - apart[:, number])
+    working &= apart.max(1) <= _NEAR
     if not working.any():
         return None
-    offsets = [measured.positions[axis] - at for axis, at in place.items()]
-    wire = int(np.argmin(np.where(working, np.linalg.norm(offsets, axis=0), np.inf)))
+    wire = int(np.argmin(np.where(working, np.linalg.norm(apart, axis=1), np.inf)))
     text = f"probe {probe_name(measured, wire)}"
-    if abs(probe_nodes(measured)[wire] - nearest_node(measured.axes, place)).max() > 0:
+    if apart[wire].any():
         text += f", at {coordinates_text({a: at[wire] for a, at in measured.positions.items()})}"
     return wire, label(text, width=60)
 
