@@ -23,6 +23,8 @@ POOLING_REACH = 4
 """Likewise for the average in time of a variance."""
 _WIDTHS = np.array([1.0, 2.0, 3.0])
 """The standard deviations, in instants, of the Gaussians that the filter is made of."""
+_MOST_NOISE = 4.0
+"""The noise may have so many times the sample's variance: a harmonic error leaves no residual."""
 _MOST_POINTS = 2**18
 _RIDGE = 1e-6
 
@@ -106,12 +108,11 @@ def learn_smoothing(pressure: Pressure, velocity: Vector, rate: Derivative) -> n
     sizes = np.linalg.norm(whole, axis=1, keepdims=True)
     if not sizes.any():
         return np.zeros(shape)
-    # A term that finds only rounding, as a slope along an axis where nothing varies, is damped.
     sizes = np.where(sizes > 0, sizes, np.inf)
     whole, of_noise = whole / sizes, of_noise / sizes
     gram = whole @ whole.T + _RIDGE * np.eye(len(sizes))
-    # Noise cannot exceed the whole in the output of any filter. If the sample does, it is scaled.
-    excess = max(1.0, scipy.linalg.eigvalsh(of_noise @ of_noise.T, gram)[-1])
+    # The sample is scaled until it is the whole of some filter's output, which noise cannot exceed.
+    excess = max(1 / _MOST_NOISE, scipy.linalg.eigvalsh(of_noise @ of_noise.T, gram)[-1])
     return (-np.linalg.solve(gram, of_noise @ noise) / excess / sizes[:, 0]).reshape(shape)
 
 
