@@ -149,7 +149,7 @@ def test_it_compiles_and_has_true_gradients_beside_a_mask():
     u = FIELD.values["u"]
     value, slope = jax.jit(jax.value_and_grad(loss))(u)
     compiled = jax.jit(loss)
-    change = (compiled(u + 1e-3 * direction) - compiled(u - 1e-3 * direction)) / 2e-3
+    change = (compiled(u + 1e-4 * direction) - compiled(u - 1e-4 * direction)) / 2e-4
     assert np.vdot(slope, direction) == pytest.approx(float(change), rel=0.02)
     assert float(value) == pytest.approx(loss(u), rel=0.05)
 

@@ -24,7 +24,11 @@ def beltrami(t, lines, viscosity=0.1, stream=0.7):
     at = grids(t, lines)
     x, y, z = at["x"] - stream * at["t"], at["y"], at["z"]
     own = np.exp(-viscosity * at["t"]) * np.array(
-        [np.sin(z) + 0.5 * np.cos(y), 0.8 * np.sin(x) + np.cos(z), 0.5 * np.sin(y) + 0.8 * np.cos(x)]
+        [
+            np.sin(z) + 0.5 * np.cos(y),
+            0.8 * np.sin(x) + np.cos(z),
+            0.5 * np.sin(y) + 0.8 * np.cos(x),
+        ]
     )
     velocity = {"u": own[0] + stream, "v": own[1], "w": own[2]}
     return jf.Field(velocity, t, lines), -(own**2).sum(0) / 2
