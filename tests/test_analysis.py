@@ -18,7 +18,7 @@ def test_the_tutorial_finds_the_truths_stresses_and_modes(tmp_path, monkeypatch)
     )
     assert mean < drawn == pytest.approx(true, rel=0.05)
 
-    fluctuations = (truth - truth.mean("t")).to_dataarray().stack(node=["variable", "y", "x"]).values
+    fluctuations = (truth.v - truth.v.mean("t")).values.reshape(len(truth.t), -1)
     energies = np.linalg.svd(fluctuations, compute_uv=False) ** 2
     assert page["shares"][:2].sum() == pytest.approx(energies[:2].sum() / energies.sum(), abs=0.03)
     rate = 1 / float(truth.t[1] - truth.t[0])
