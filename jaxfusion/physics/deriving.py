@@ -122,7 +122,7 @@ class _Deriver:
 
     @functools.cached_property
     def _on_device(self) -> tuple[Grid, Pressure | None]:
-        return jax.tree.map(jnp.asarray, (self.grid, self.pressure))
+        return jax.device_put((self.grid, self.pressure))
 
     def lazy(self, name: str) -> LazyRecord:
         """A dataset that is computed as it is read."""

@@ -15,6 +15,11 @@ Vector = Sequence[jax.Array]
 """An array (..., *space) for each direction of a flow."""
 
 
+def namespace(*arrays: Any) -> Any:
+    """NumPy for arrays on the host, which spares a compilation for work that is done once."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
 @pytree
 class Grid:
     """The derivatives along a flow's directions, and the nodes at which they exist.
@@ -40,11 +45,13 @@ class Grid:
 
     def velocity(self, fields: Mapping[str, Any]) -> Vector:
         """Return the velocity in the flow's common units, with zero at masked nodes."""
-        return [jnp.where(self.measured, part, 0) for part in self.flow.velocity(fields)]
+        parts = zip(self.flow.components, self.flow.speed_scales, strict=True)
+        xp = namespace(fields[self.flow.components[0]], self.measured)
+        return [xp.where(self.measured, scale * fields[name], 0) for name, scale in parts]
 
     def links(self) -> list[Any]:
         """For each direction, whether a node (*space) and the next one are both valid."""
-        xp, links = self.valid.__array_namespace__(), []
+        xp, links = namespace(self.valid), []
         for number in self.flow.along:
             axis = self.flow.axes[number]
             has_next = (np.arange(len(axis)) < len(axis) - 1) | (axis.period is not None)
@@ -58,9 +65,10 @@ class Grid:
 
     def blurred(self, values: jax.Array, passes: int = 1) -> jax.Array:
         """Average (..., *space) over neighbours, by the weights ¼, ½, ¼ along each direction."""
+        xp = namespace(values, self.valid)
         for slope, linked in passes * list(zip(self.slopes, self.links(), strict=True)):
-            flux = jnp.where(linked, jnp.roll(values, -1, slope.axis) - values, 0)
-            values += (flux - jnp.roll(flux, 1, slope.axis)) / 4
+            flux = xp.where(linked, xp.roll(values, -1, slope.axis) - values, 0)
+            values = values + (flux - xp.roll(flux, 1, slope.axis)) / 4
         return values
 
     def divergence(self, velocity: Vector) -> jax.Array:

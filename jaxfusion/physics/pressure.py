@@ -10,7 +10,7 @@ from jaxfusion._support.errors import InputError, warn
 from jaxfusion._support.pytrees import pytree, static
 from jaxfusion.data.axes import Axis
 from jaxfusion.operators.derivatives import Derivative
-from jaxfusion.physics.grid import Grid, Vector
+from jaxfusion.physics.grid import Grid, Vector, namespace
 from jaxfusion.physics.integration import Integrator
 from jaxfusion.physics.levels import connected_parts, level_weights, parts_in_words
 
@@ -89,23 +89,23 @@ class Pressure:
         return self.integrator([jnp.nan_to_num(part) for part in stand_in]).var(0)
 
 
-@jax.jit
 def _error_variance(grid: Grid, samples: Vector) -> jax.Array:
     """The variance (*space) of the gradient's error, up to a factor.
 
     It is taken to follow the mean square divergence, which is zero in a faultless record. That
     measures both the motion through a plane and the errors of the velocity.
     """
-    filled = [jnp.nan_to_num(part) for part in samples]
-    known = jnp.isfinite(grid.divergence(jax.lax.stop_gradient(samples))) & grid.valid
+    xp = namespace(*samples)
+    filled = [xp.nan_to_num(part) for part in samples]
+    known = xp.isfinite(grid.divergence(samples)) & grid.valid
 
     def mean_square(values: jax.Array) -> jax.Array:
-        return jnp.where(known, values**2, 0).sum(0) / jnp.maximum(known.sum(0), 1)
+        return xp.where(known, values**2, 0).sum(0) / xp.maximum(known.sum(0), 1)
 
     variance = grid.blurred(mean_square(grid.divergence(filled)), 2)
     enstrophy = sum(map(mean_square, grid.vorticity(filled).values()))
-    floor = _FLOOR * variance.mean() + _NEGLIGIBLE * jnp.mean(enstrophy)
-    variance += jnp.where(floor > 0, floor, 1)
+    floor = _FLOOR * variance.mean() + _NEGLIGIBLE * xp.mean(enstrophy)
+    variance = variance + xp.where(floor > 0, floor, 1)
     return variance / variance.mean()
 
 

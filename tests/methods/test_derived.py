@@ -51,7 +51,7 @@ class Cells(jf.Model):
     def estimate(self, data, plan):
         times, noise = plan
         mean = cells(times, self.amplitude)
-        mean = {name: mean[name] + self.ripple * part for name, part in zip("uv", noise)}
+        mean = {name: mean[name] + self.ripple * part for name, part in zip("uv", noise, strict=True)}
         return mean, {name: SPREAD + 0 * values for name, values in mean.items()}
 
     def realisation(self, key):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -131,7 +132,10 @@ class Derived(Model):
             time_halo=needs.time_halo + reach,
             has_std=self.draws is not None,
             footprint=own.footprint * growth,
-            fewest_instants=max(needs.fewest_instants, round(2 * HALO / growth) if reach else 1),
+            fewest_instants=math.ceil(
+                max(needs.fewest_instants, 2 * HALO if reach else 1) / growth
+            ),
+            seconds=own.seconds * growth * (1 + REALISATIONS * bool(self.draws)),
         )
 
     def plan(self, window: Window) -> DerivedPlan:
