@@ -112,7 +112,8 @@ class _Deriver:
             if concrete and not any(map(_is_traced, field.values.values())):
                 flow.check_stream_in_plane(field.values, field.units, "pressure")
             if concrete and count > 2:
-                even = np.isclose(*np.diff(field.times[runs], axis=0), rtol=0.1, atol=0)
+                even = np.isclose(*np.diff(field.times[runs], axis=0), rtol=0.5, atol=0)
+                even |= not even.any()
                 remedy = "Fuse the record with `--derive pressure`, or write more instants."
                 warn_if_far_apart(np.moveaxis(np.array(seen), 0, -1)[:, even], step, remedy)
             asked.announce()

@@ -50,8 +50,8 @@ class Cells(jf.Model):
 
     def estimate(self, data, plan):
         times, noise = plan
-        mean = cells(times, self.amplitude)
-        mean = {name: mean[name] + self.ripple * part for name, part in zip("uv", noise, strict=True)}
+        exact = cells(times, self.amplitude)
+        mean = {name: exact[name] + self.ripple * noise[k] for k, name in enumerate("uv")}
         return mean, {name: SPREAD + 0 * values for name, values in mean.items()}
 
     def realisation(self, key):
@@ -101,7 +101,8 @@ def test_blocks_a_window_and_every_change_nothing(result, monkeypatch):
 def test_noise_is_filtered_out_of_the_pressure():
     noisy = jf.fuse(MEASURED, KnownCells(0.05), derive=NAMES, density=2)
     exact = 2 * (1 + SPREAD**2) * PRESSURE
-    unfiltered = jf.derive(noisy, "pressure", density=2 * (1 + SPREAD**2)).values["pressure"]
+    with pytest.warns(jf.FusionWarning, match="does not change smoothly"):
+        unfiltered = jf.derive(noisy, "pressure", density=2 * (1 + SPREAD**2)).values["pressure"]
     assert error(noisy.mean["pressure"], exact) < 0.6 * error(unfiltered, exact)
 
 
