@@ -21,13 +21,18 @@ def folder(tmp_path, monkeypatch):
 
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "demo")]) == 0
+    printed, progress = capsys.readouterr()
     channel, wake = (
         {method: float(error) for method, error in re.findall(r"(\w+) +NRMSE ([\d.]+)", part)}
-        for part in capsys.readouterr().out.split("The wake")
+        for part in printed.split("The wake")
     )
     assert channel["auto"] < channel["diagonal"] < min(channel["space"], channel["time"])
     assert wake["auto"] < 0.5 * min(wake["lse"], wake["diagonal"])
-    for picture in ("comparison", "wake-comparison"):
+    expected = float(re.search(r"expects about ([\d.]+)", printed)[1])
+    assert expected == pytest.approx(wake["auto"], rel=0.2)
+    assert not re.search(r"^jaxfusion: \w+$", progress, re.MULTILINE)
+    assert "<img" in (tmp_path / "demo/wake-report.html").read_text("utf-8")
+    for picture in ("comparison", "wake-comparison", "wake-pressure"):
         assert imread(tmp_path / f"demo/{picture}.png").std() > 0.1
     assert jf.load(tmp_path / "demo/fused.h5").std["u"].shape == (601, 64, 72)
     assert main(["plot", str(tmp_path / "demo/fused.h5"), str(tmp_path / "fused.svg")]) == 0
@@ -120,6 +125,7 @@ OUTPUTS = [
     "fuse m.h5 OUT",
     "fuse m.h5 out.h5 --save-model OUT",
     "derive truth.h5 OUT vorticity",
+    "validate m.h5 --report OUT",
     "export truth.h5 OUT",
     "plot truth.h5 OUT",
     "plan m.h5 --probes 2 --out OUT",
