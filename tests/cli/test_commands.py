@@ -138,15 +138,16 @@ OUTPUTS = [
 def test_an_output_is_refused_before_the_work_and_never_replaces_measurements(
     folder, capsys, command
 ):
-    (folder / "run.h5").write_bytes((folder / "m.h5").read_bytes())
+    suffix = ".png" if "plot" in command else ".h5"  # A picture's kind is checked first.
+    (folder / f"run{suffix}").write_bytes((folder / "m.h5").read_bytes())
     before = {path: path.read_bytes() for path in folder.iterdir()}
     for out, cause in [
-        ("run.h5", "holds measurements"),
-        ("run.h5 --overwrite", "holds measurements"),
-        ("n" * 250, "cannot write it"),
+        ("run", "holds measurements"),
+        ("run --overwrite", "holds measurements"),
+        ("n" * 246, "cannot write it"),
     ]:
         name, *flags = out.split()
-        assert main([*command.replace("OUT", name).split(), *flags]) == 2
+        assert main([*command.replace("OUT", name + suffix).split(), *flags]) == 2
         (message,) = capsys.readouterr().err.splitlines()  # Any work would have announced itself.
         assert cause in message and "overwrite" not in message
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
