@@ -89,7 +89,7 @@ def embedding(
     starts = run_starts(times, tick)
     run = np.clip(np.searchsorted(starts, index, side="right") - 1, 0, len(starts) - 2)
     first, last = starts[run], starts[run + 1] - width
-    index = index - (width - 1) / 2
+    index = np.round(index - (width - 1) / 2, 6)  # Rounding must not put an end out of reach.
     measured = (index >= first) & (index <= last)
 
     f = (index - np.floor(index))[..., None]

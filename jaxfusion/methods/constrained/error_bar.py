@@ -1,5 +1,7 @@
 """How much the equations narrow the background's error bar."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,15 +18,21 @@ class Shrinkage:
     """One variable's error bar after a solve, given the background's.
 
     Attributes:
-        ratio: (*space), the rms error over the background's.
+        ratio: (*space), the rms error over the background's, at held-out snapshots.
+        transfer: the factor on that at ordinary instants, which have a snapshot nearer by.
         floor: the rms of the snapshots' noise. No held-out snapshot can show a gain below it.
     """
 
     ratio: Array
+    transfer: Array
     floor: Array
 
+    @property
+    def far_from_snapshots(self) -> "Shrinkage":
+        return dataclasses.replace(self, transfer=np.ones(()))
+
     def __call__(self, std: Array) -> jax.Array:
-        return jnp.maximum(self.ratio * std, jnp.minimum(std, self.floor))
+        return jnp.maximum(self.transfer * self.ratio * std, jnp.minimum(std, self.floor))
 
 
 def learn_shrinkage(trials: Trials, outcome: Outcome, usual_size: float) -> dict[str, Shrinkage]:
@@ -53,8 +61,9 @@ def learn_shrinkage(trials: Trials, outcome: Outcome, usual_size: float) -> dict
     for name, (new, old) in pooled.items():
         # Where the error is lost in the snapshots' noise, the ratio tends to the whole field's.
         prior = trials.noise[name] + 1e-3 * old.mean() or 1.0
-        squared = transfer * (new + prior * _ratio(new, old)) / (old + prior)
-        shrinkage[name] = Shrinkage(np.sqrt(squared), np.array(trials.noise[name] ** 0.5))
+        squared = (new + prior * _ratio(new, old)) / (old + prior)
+        variances = squared, transfer, trials.noise[name]
+        shrinkage[name] = Shrinkage(*(np.asarray(np.sqrt(x)) for x in variances))
     return shrinkage
 
 

@@ -105,7 +105,7 @@ class Constrained(Method):
         )
         if not kept:
             return model
-        shrinkage = {name: Shrinkage(np.ones(()), np.zeros(())) for name in names}
+        shrinkage = {name: Shrinkage(np.ones(()), np.ones(()), np.zeros(())) for name in names}
         if trials.held_out:
             usual = Surroundings.of_ordinary(setup.clocks, timing)
             backgrounds = usual.backgrounds(base, measured, names) if usual.times.size else None
@@ -139,7 +139,9 @@ class Constrained(Method):
                 for name, values in outcome.estimates.items():
                     mean, std = np.asarray(found.mean[name]), np.asarray(found.std[name])
                     mean[around.chosen] = values
-                    std[around.chosen] = model.shrinkage[name](std[around.chosen])
+                    std[around.chosen] = model.shrinkage[name].far_from_snapshots(
+                        std[around.chosen]
+                    )
             return found
 
         held = estimated_by_folds(measured, indices, estimate)

@@ -176,7 +176,8 @@ class ConstrainedModel(Model):
         return by_phase | {k: np.asarray(f(by_phase[k])) for k, f in self.shrinkage.items()}
 
     def without_snapshots(self) -> Model:
-        return dataclasses.replace(self, base=self.base.without_snapshots())
+        shrinkage = {name: own.far_from_snapshots for name, own in self.shrinkage.items()}
+        return dataclasses.replace(self, base=self.base.without_snapshots(), shrinkage=shrinkage)
 
     def cost(
         self,

@@ -88,7 +88,7 @@ class Physics(Constrained):
         some = spread(len(clocks.snapshots), affordable(_SNAPSHOTS, values, 8))
         viscosity = None if self.viscosity is None else float(self.viscosity)
         constraint = FlowConstraint.of(flow, viscosity, snapshots_at(measured, some), rig)
-        crossing = min(1 / (constraint.rate * flow.time_scale), clocks.period / 2)
+        crossing = min(1 / (float(constraint.rate) * flow.time_scale), clocks.period / 2)
         step = self.step or tick(clocks) * max(1, round(crossing / tick(clocks)))
         return constraint, Timing.of(clocks, values, step)
 
@@ -136,18 +136,18 @@ class FlowConstraint(Constraint):
         divergence_spread: their rms of ∇·u.
         real_share: the share of the background's divergence that is real, and is kept.
         trust: the inverse of the factor on the transport's σ. At 0, neither equation is imposed.
+        rate: the nodes that the flow crosses in a unit of time.
         flow: the grid and the components.
         viscosity: that of `Physics`.
-        rate: the nodes that the flow crosses in a unit of time.
     """
 
     transport_spread: Array
     divergence_spread: Array
     real_share: Array
     trust: Array
+    rate: Array
     flow: Flow = static()
     viscosity: float | None = static()
-    rate: float = static()
 
     @classmethod
     def of(
@@ -166,7 +166,7 @@ class FlowConstraint(Constraint):
             np.maximum(x, _LEAST_SPREAD * np.median(x)) for x in (transport, divergence)
         )
         ones, rate = np.ones(rig.shape, np.float32), max(math.sqrt(squares), 1e-30)
-        return cls(transport, divergence, ones, ones / SLACKS[1], flow, viscosity, rate)
+        return cls(transport, divergence, ones, ones / SLACKS[1], np.array(rate), flow, viscosity)
 
     def trusted(self, trust: np.ndarray) -> "FlowConstraint":
         return dataclasses.replace(self, trust=trust.astype(np.float32))
@@ -194,7 +194,7 @@ class FlowConstraint(Constraint):
             (x / h) ** 2 for x, h in zip(flow.velocity(background.std), spacings, strict=True)
         ]
         gradient_error = jnp.sqrt(sum(slopes) / len(slopes))
-        floor = _TRANSPORT_FLOOR * gradient_error * max(self.rate, 1 / float(times[1]))
+        floor = _TRANSPORT_FLOOR * gradient_error * jnp.maximum(self.rate, 1 / float(times[1]))
         on_transport = _weight(self.trust, self.transport_spread, floor)
         on_divergence = equations.clear * _weight(
             jnp.minimum(1, self.trust * SLACKS[-1]) / _DIVERGENCE_SLACK,

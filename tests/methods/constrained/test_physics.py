@@ -34,9 +34,11 @@ MEASURED = jf.Measurements(
 
 @pytest.fixture(scope="module", autouse=True)
 def short_pieces():
-    """Pieces as long as a trial are several to this record, and compile once."""
+    """Cut this short record into several blocks, and into pieces of the shape of a trial."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pieces, "LONGEST", trials.LONGEST_TRIAL)
+        patch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 1)
+        patch.setattr("jaxfusion.methods.constrained.model._BLOCK_PIECES", 1)
         yield
 
 
@@ -75,16 +77,12 @@ def test_the_equations_lower_the_error_and_the_error_bar_follows(model, fused):
     assert at_snapshots[0] < 0.5 * at_snapshots[1]
 
 
-def test_a_saved_model_gives_the_same_flow_in_a_window_in_blocks(
-    model, fused, tmp_path, monkeypatch
-):
+def test_a_saved_model_gives_the_same_flow_across_the_seam_of_two_blocks(model, fused, tmp_path):
     jf.save(model, tmp_path / "model.h5")
-    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 1)
-    monkeypatch.setattr("jaxfusion.methods.constrained.model._BLOCK_PIECES", 1)
-    saved, window = jf.load(tmp_path / "model.h5"), (TIMES[7], None)
-    found = jf.fuse(MEASURED, saved, times=TIMES, window=window, every=3, clean=False)
-    np.testing.assert_allclose(found.mean["v"], fused.mean["v"][7::3], atol=2e-4)
-    np.testing.assert_allclose(found.std["v"], fused.std["v"][7::3], rtol=1e-4)
+    saved = jf.load(tmp_path / "model.h5")
+    found = jf.fuse(MEASURED, saved, times=TIMES, window=TIMES[[20, 62]], clean=False)
+    np.testing.assert_allclose(found.mean["v"], fused.mean["v"][20:63], atol=2e-4)
+    np.testing.assert_allclose(found.std["v"], fused.std["v"][20:63], rtol=1e-4)
 
 
 def test_a_realisation_spreads_like_the_error_bar_and_obeys_continuity(model, fused):
@@ -102,8 +100,9 @@ def test_validate_sees_the_gain():
 
 def test_with_a_reversed_component_it_warns():
     flipped = {"u": MEASURED.snapshots["u"], "v": -MEASURED.snapshots["v"]}
-    with pytest.warns(jf.FusionWarning, match="with v or y reversed"):
-        jf.fit(dataclasses.replace(MEASURED, snapshots=flipped), METHOD, times=TIMES)
+    # The warning comes before the fit, which this base ends at once.
+    with pytest.warns(jf.FusionWarning, match="with v or y reversed"), pytest.raises(jf.InputError):
+        jf.fit(dataclasses.replace(MEASURED, snapshots=flipped), Physics(base="time"), times=TIMES)
 
 
 def test_where_the_equations_do_not_hold_it_backs_off():
