@@ -84,6 +84,7 @@ class Solver:
             *(Residual(functools.partial(residual, *pair), Diagonal(1.0)) for pair in equations),
         )
 
+    @functools.partial(jax.jit, static_argnames="rig")
     def correction(
         self, background: Background, rig: Rig, noise: Noise | None = None
     ) -> tuple[Arrays, jax.Array]:

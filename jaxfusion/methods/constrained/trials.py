@@ -114,16 +114,13 @@ def solved(
     moved = allowed = 0.0
     for run, place in tracked(enumerate(places), len(places), label):
         background = jax.tree.map(operator.itemgetter(run), backgrounds)
-        changes, residuals[run] = jax.device_get(_correction(solver, background, rig))
+        changes, residuals[run] = jax.device_get(solver.correction(background, rig))
         for name, change in changes.items():
             estimates[name][run] += change[place]
             middle = slice(len(change) // 4, len(change) - len(change) // 4)
             moved += np.square(change[middle], dtype=float).sum()
             allowed += np.nansum(np.square(background.std[name][middle], dtype=float))
     return Outcome(estimates, residuals, float(moved / allowed) if allowed else 0.0)
-
-
-_correction = jax.jit(Solver.correction, static_argnames="rig")
 
 
 def _at(runs: Mapping[str, Any], places: np.ndarray) -> dict[str, np.ndarray]:
