@@ -172,7 +172,11 @@ class FlowConstraint(Constraint):
         return dataclasses.replace(self, trust=trust.astype(np.float32))
 
     def with_real_divergence(self, trials: Trials) -> "FlowConstraint":
-        """Regress the divergence of held-out snapshots on that of their backgrounds, by place."""
+        """Regress the divergence of held-out snapshots on that of their backgrounds, by place.
+
+        It is not filtered, and its mean is not removed. The steady divergence that finite
+        differences find in a thin shear layer then counts as real, and is kept.
+        """
         real, estimated = (
             np.asarray(_divergence(self.flow, trials.rig, dict(fields)), float)
             for fields in (trials.snapshots, trials.before)
@@ -230,7 +234,7 @@ def _spacings(flow: Flow) -> list[np.ndarray]:
 def _divergence(flow: Flow, rig: Rig, fields: Arrays) -> jax.Array:
     equations = Equations(flow, flow.mask(rig.masks))
     velocity = [jnp.nan_to_num(values) for values in flow.velocity(fields)]
-    return equations.smoothed(equations.divergence(velocity), in_time=False)
+    return equations.clear * equations.divergence(velocity)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
