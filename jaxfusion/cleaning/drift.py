@@ -121,10 +121,8 @@ def detrend(
             size = 1 + max(_TREND, *np.flatnonzero(plain[: _HIGHEST + 1]), 0)
             fits[channel] = np.linalg.solve(triangle[:size, :size], parts[:size])
             trends.append(trend / rest)
-    drifting = (
-        np.array(list(fits), int)[np.array(trends) > _OVER_THE_FLOW * flow_trend()] if fits else ()
-    )
-    if not len(drifting):
+    least = _OVER_THE_FLOW * flow_trend() if fits else np.inf
+    if not len(drifting := np.array(list(fits), int)[np.array(trends) > least]):
         return record, []
 
     coefficients = np.zeros((_HIGHEST + 1, record.shape[1]))

@@ -19,7 +19,8 @@ def stand_in(
     """Replace each NaN of one kind of sensor by its mean given the others at that instant."""
     record, kind, given = usual.record(measured), usual.kind, measured
     lacking = record.shape[0] - Bins.of(record, np.arange(record.shape[0]), 1).counts[0].astype(int)
-    findings, variances = [], {}
+    findings: list[Finding] = []
+    variances: dict[str, Record] = {}
 
     def part(name: str, original: Record, which: int) -> Record:
         def read(run: slice) -> np.ndarray:

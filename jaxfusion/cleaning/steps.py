@@ -82,7 +82,7 @@ def _hide_faults(
         ("stuck", hide_fills),
     ):
         if step in steps:
-            record, found = find(measured, kind=kind, name=name)  # type: ignore[operator]
+            record, found = find(measured, kind=kind, name=name)
             measured = with_record(measured, kind, name, record)
             findings += found
     return measured, findings
@@ -91,7 +91,8 @@ def _hide_faults(
 def _mend_probes(
     measured: Measurements, steps: set[str], flow_trend: Callable[[], float]
 ) -> tuple[Measurements, list[Finding], dict[str, Record]]:
-    wires, findings = working_wires(measured), []
+    wires = working_wires(measured)
+    findings: list[Finding] = []
     if measured.snapshots:
         measured, findings = _match_to_snapshots(measured, list(wires), steps, flow_trend)
     else:

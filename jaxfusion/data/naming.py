@@ -58,7 +58,8 @@ def _order(
     order = np.array([columns.get(name, -1) for name in wanted])
     # A channel was renamed if a name that is new stands just where one is missing.
     strangers = np.isin(found, wanted, invert=True)
-    renamed = np.flatnonzero((order < 0) & strangers) if len(found) == len(wanted) else []
+    same_count = len(found) == len(wanted)
+    renamed: list[int] = np.flatnonzero((order < 0) & strangers).tolist() if same_count else []
     order[renamed] = renamed
     if (order < 0).all():
         raise InputError(

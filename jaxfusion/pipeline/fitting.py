@@ -66,7 +66,7 @@ def fit_unprepared(
     runs, caveats = matched_runs(_as_runs(measured))
     axes, views = by_view(runs)
     if len(views) == 1:
-        return _fit_view(*views.values(), method, homogeneous, times, caveats)
+        return _fit_view(next(iter(views.values())), method, homogeneous, times, caveats)
     if isinstance(method, Auto) and not _chosen(method):
         method = Regression()
     if not isinstance(method, Regression) or not sensor_names(runs[0]):

@@ -157,7 +157,7 @@ class Request:
             return Cleaned.of(measured, self.skip) if self.clean else Cleaned(measured)
         baseline, needs = baseline_of(model), self._drawn(model).needs()
         # A slower run has longer histories.
-        stretch = {None: 1.0, "auto": 2.0}.get(self.speed) or 1 / float(self.speed or 1)
+        stretch = 2.0 if self.speed == "auto" else 1 / float(self.speed or 1)
         reading = dataclasses.replace(needs, time_halo=stretch * needs.time_halo)
         measured = excerpt(measured, self.instants.clocks(measured).output, reading, baseline)
         record = Cleaned.of(measured, self.skip) if self.clean else Cleaned(measured)
@@ -182,44 +182,47 @@ class Request:
         return fit_unprepared(record.measured, self.method, self.homogeneous, self.instants.times)
 
     def job(self, record: Cleaned, model: Model, leads: bool = True) -> Job:
-        """Return the work to do. Only the process that `leads` warns, and finds the caveats."""
-        baseline, reused = baseline_of(model), model is self.method
-        if baseline is not None and self._fills:
+        """Return the work to do. Only the process that `leads` warns, and labels the output."""
+        if (baseline := baseline_of(model)) and self._fills:
             known = len(record.report.findings) if record.report else 0
             record = without_gaps(record, baseline, model.needs())
             if leads and record.report:
                 announce(record.report.findings[known:], record.measured.source)
-        measured, speed = record.measured, record.speed
+        measured, speed, trial = record.measured, record.speed, Trial()
         with naming(measured.source):
             clocks = self.instants.stretched(speed).clocks(measured)
-            caveats, trial = [*caveats_of(model), *record.caveats], Trial()
-            if leads and reused:
+            if leads and model is self.method:
                 with stage("checking the record", announced=False):
                     trial = try_on_snapshots(model, measured, clocks.output, record.masks, baseline)
-            elif leads:
-                report_unused(model, model.setup.rig)
-            caveats += trial.caveats
-            caveats += blackout(measured, model.needs(), clocks.output) if leads else []
-            attributes = model.attributes()
             if self.derivation:
-                model = derived(model, measured, clocks, self.derivation, self.sample, speed)
+                ready = derived(model, measured, clocks, self.derivation, self.sample, speed)
             else:
-                model = retimed(self._drawn(model), clocks)
-            std, times = self.std and model.needs().has_std, self._own_times(clocks.output, speed)
-            masks = masks_with_derived(record.masks, model)
-            job = Job(measured, model, std, self.dtype, model.setup.labels(times), speed, masks)
-            if leads and (seconds := job.needs.seconds * len(times)):
-                say(f"fusing will take about {datetime.timedelta(seconds=math.ceil(seconds))}")
-            if leads and reused:
-                job, attributes = _with_forecast(job, attributes, trial, baseline)
+                ready = retimed(self._drawn(model), clocks)
+            labels = ready.setup.labels(self._own_times(clocks.output, speed))
+            std, masks = self.std and ready.needs().has_std, masks_with_derived(record.masks, ready)
+            job = Job(measured, ready, std, self.dtype, labels, speed, masks)
+            return self._labelled(job, record, model, trial) if leads else job
+
+    def _labelled(self, job: Job, record: Cleaned, model: Model, trial: Trial) -> Job:
+        """Say what to expect of a job, and keep that in the attributes of its output."""
+        attributes, output = dict(model.attributes()), job.model.setup.clocks.output
+        if self.speed is not None:
+            attributes["speed"] = f"{record.speed:.6g}"
+            say(f"taking the run's speed to be {record.speed:.4g} times that of the fit")
+        if seconds := job.needs.seconds * len(output):
+            say(f"fusing will take about {datetime.timedelta(seconds=math.ceil(seconds))}")
+        if model is self.method:
+            job, attributes = _with_forecast(job, attributes, trial, baseline_of(model))
+        else:
+            report_unused(model, model.setup.rig)
+        caveats = [*caveats_of(model), *record.caveats, *trial.caveats]
+        caveats += blackout(record.measured, model.needs(), output)
+        warn_of(caveats)
         attributes |= {"caveats": "\n".join(caveats)}
         attributes |= {} if record.report is None else {"cleaning": record.report.to_json()}
         attributes |= {} if self.sample is None else {"sample": str(self.sample)}
-        if self.speed is not None:
-            attributes["speed"] = f"{speed:.6g}"
-            say(f"taking the run's speed to be {speed:.4g} times that of the fit")
-        warn_of(caveats if leads else ())
-        return dataclasses.replace(job, labels=model.setup.labels(times, **attributes))
+        labels = job.model.setup.labels(job.labels.times, **attributes)
+        return dataclasses.replace(job, labels=labels)
 
     def _own_times(self, output: np.ndarray, speed: float) -> np.ndarray:
         """Output times that were scaled to the model's speed, as the record had them."""

@@ -3,15 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
 
 from jaxfusion._support.errors import InputError, naming, warn
-from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.data.axes import ON_NODE, Axis, typical_step
 from jaxfusion.data.blocks import LazyRecord, Record
-from jaxfusion.data.geometry import Rig, probe_nodes
+from jaxfusion.data.geometry import probe_nodes
 from jaxfusion.data.measurements import ImputationVariance, Measurements
 from jaxfusion.data.runs import refuse_run, same_grid
 from jaxfusion.data.units import factor
@@ -48,8 +48,9 @@ def joined_views(
     setups, shape = [model.setup for model in models.values()], tuple(map(len, axes))
     boxes = [np.ix_(*box) for box in models]
     baselines = [setup.baseline for setup in setups if setup.baseline]
-    weights: list[dict[str, np.ndarray]] = [{} for _ in boxes]
-    masks, means, sizes = {}, {}, {}
+    weights: list[dict[str, Any]] = [{} for _ in boxes]
+    masks: dict[str, np.ndarray] = {}
+    means, sizes = {}, {}
     for name in setups[0].rig.variables:
         seen = np.zeros((len(boxes), *shape), bool)
         for own, box, setup in zip(seen, boxes, setups, strict=True):
@@ -63,8 +64,8 @@ def joined_views(
         sizes[name] = math.sqrt(np.average(squares, weights=[own[name].sum() for own in weights]))
 
     nodes = probe_nodes(dataclasses.replace(first, snapshots={}, axes=axes))
-    rig: Rig = dataclasses.replace(setups[0].rig, axes=axes, nodes=nodes, masks=masks)
-    whole: Baseline = dataclasses.replace(baselines[0], mean=means, rms=sizes, caveats=caveats)
+    rig = dataclasses.replace(setups[0].rig, axes=axes, nodes=nodes, masks=masks)
+    whole = dataclasses.replace(baselines[0], mean=means, rms=sizes, caveats=caveats)
     views = tuple(model.without_snapshots() for model in models.values())
     corners = tuple(tuple(line.start for line in box) for box in models)
     setup = dataclasses.replace(setups[0], rig=rig, baseline=whole)
@@ -144,8 +145,8 @@ def _on_grid(run: Measurements, axes: tuple[Axis, ...]) -> tuple[Box, Measuremen
         return tuple(box), run
     imputed = ImputationVariance({}, run.imputation_variance.probes)
     moved = dataclasses.replace(
-        run, snapshots=snapshots, axes=own_axes, imputation_variance=imputed
-    )  # type: ignore[arg-type]
+        run, snapshots=snapshots, axes=tuple(own_axes), imputation_variance=imputed
+    )
     return tuple(box), moved
 
 
