@@ -27,6 +27,8 @@ _FOLLOWS = 0.9
 """A wire that is correlated so well with its own record's snapshots is sound, whatever changed."""
 _CHANCE_TREND = 10.0
 """A steady flow's trend has at most this many times its memory over the record's duration."""
+_FEWEST_MEMORIES = 100
+"""In a record that is shorter than so many times its memory, one slow event passes for a drift."""
 
 
 @storable("jaxfusion.Baseline")
@@ -114,9 +116,9 @@ def checked(
     follows, bias = _against_snapshots(measured, usual)
     if follows.all() and not (abs(bias) > _LOOSE_ZERO * usual.rms).any():
         return Checked(measured, [], [])
-    if mend and not measured.snapshots:
-        times = clock(measured, kind)
-        chance = functools.partial(float, _CHANCE_TREND * usual.memory / np.ptp(times))
+    memories = np.ptp(clock(measured, kind)) / usual.memory
+    if mend and not measured.snapshots and memories > _FEWEST_MEMORIES:
+        chance = functools.partial(float, _CHANCE_TREND / memories)
         for name, columns in usual.columns.items():
             record, found = detrend(measured, kind, name, columns, chance)
             measured = with_record(measured, kind, name, record)

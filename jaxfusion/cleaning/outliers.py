@@ -36,6 +36,8 @@ _RARE = Limits(jump=4.0, contrast=2.0, surprise=12.0)
 _PLAIN = Limits(jump=1.0, contrast=2.0, surprise=12.0)
 _COMMON_SHARE = 2e-4
 """If more than this share of the vectors passes the `_PLAIN` limits, spurious ones are common."""
+_COUNTED, _FEWEST_COUNTED = 100_000, 32
+"""That share is taken of at least so many vectors and snapshots, if the sample has them."""
 _COMMON = Limits(jump=0.3, contrast=1.0, surprise=5.0)
 """A mild outlier is then likely to be spurious, and a real one loses little if it is replaced."""
 _BEYOND_DOUBT = 8.0
@@ -49,11 +51,14 @@ def survey(
 ) -> tuple[list[Surroundings], Limits]:
     """Choose the limits. If spurious vectors are common, learn the statistics without them."""
 
-    def found(limits: Limits) -> np.ndarray:
-        scaled = [own.scaled(frames) for own, frames in zip(components, sample, strict=True)]
+    def found(limits: Limits, every: int = 1) -> np.ndarray:
+        scaled = [own.scaled(x[::every]) for own, x in zip(components, sample, strict=True)]
         return spurious(scaled, components, limits)
 
-    if found(_PLAIN).mean() <= _COMMON_SHARE:
+    every = max(1, min(sample[0].size // _COUNTED, len(sample[0]) // _FEWEST_COUNTED))
+    plain = found(_PLAIN, every)
+    allowed = _COMMON_SHARE * plain.size
+    if plain.sum() <= allowed + 3 * np.sqrt(allowed):  # A small count has its own scatter.
         return components, _RARE
     for limits in (dataclasses.replace(_PLAIN, surprise=0.0), _COMMON):
         hidden = found(limits)

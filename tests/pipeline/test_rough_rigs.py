@@ -201,6 +201,13 @@ def test_sensors_alone_are_fused_by_a_saved_regression_only(street, alone, blind
             fuse(alone, method)
 
 
+def test_a_drift_of_sensors_alone_is_removed(street, alone, blind, model):
+    drifting = alone.signals["p"] + np.linspace(2, 6, 1500)[:, None]
+    with pytest.warns(jf.FusionWarning, match="drift"):
+        result = fuse(reading(alone, drifting), model)
+    assert street.nrmse(result) < 1.15 * street.nrmse(blind)
+
+
 def test_another_speed_is_similar(alone, blind, model):
     record = faster(alone, ratio := 0.9)
     given, found = (fuse(record, model, speed=speed) for speed in (ratio, "auto"))
