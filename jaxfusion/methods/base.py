@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, check_result,
 from jaxfusion.methods.held_out import PHASES, HeldOut, estimated_by_folds, instants_by_phase
 from jaxfusion.methods.masks import filled, masked, with_masks_filled
 from jaxfusion.methods.windows import read_window, windows
+
+if TYPE_CHECKING:
+    from jaxfusion.methods.streaming import Stream
 
 M = TypeVar("M", bound="Model")
 
@@ -302,6 +305,13 @@ class Model(abc.ABC):
         raise InputError(
             f"{self.method!r} has no posterior to draw from. "
             "Use the method 'auto', 'kriging' or 'regression'."
+        )
+
+    def stream(self) -> "Stream":
+        """Return a pure step from one sample of the sensors to the field, for use in real time."""
+        raise InputError(
+            f"this {self.method!r} model reads measurements from after each instant, so it has no "
+            "stream. Fit Regression(causal=True)."
         )
 
     def drawn_from(self) -> "Model | None":

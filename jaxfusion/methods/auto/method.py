@@ -80,7 +80,7 @@ class Auto(Method):
             with threadpool_limits(1, "blas"), stage("calibrating"):
                 activity = Activity.learn(choice.errors, probes, setup)
                 held = activity.applied_to(held, probes, setup)
-        errors = choice.expected_nrmse(activity)
+        errors = choice.expected_nrmse(activity, unseen)
         model = AutoModel(
             setup,
             tuple(part.model for part in choice.parts),
@@ -184,11 +184,14 @@ class _Choice:
             shares.append(np.linalg.norm(together) / np.linalg.norm(alone) if alone.any() else 1.0)
         return float(min(shares))
 
-    def expected_nrmse(self, activity: Activity | None) -> tuple[float, ...]:
+    def expected_nrmse(self, activity: Activity | None, unseen: float) -> tuple[float, ...]:
         """Return the NRMSE to expect of each variable, by the calibrated error bar."""
-        return tuple(
-            expected_nrmse(
-                self.std_by_phase[name], variance, activity.usual(name) if activity else 1
-            )
-            for name, variance in self.errors.variances.items()
-        )
+        errors = []
+        for name, variance in self.errors.variances.items():
+            if unseen:  # The snapshots then show only a part of the flow's variance.
+                variance = variance + unseen * np.nanvar(self.errors.snapshots[name]) * (
+                    variance > 0
+                )
+            factor = activity.usual(name) if activity else 1.0
+            errors.append(expected_nrmse(self.std_by_phase[name], variance, factor))
+        return tuple(errors)

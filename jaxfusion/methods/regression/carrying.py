@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-import scipy.ndimage
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.axes import Axis
+from jaxfusion.statistics.advection import optical_flow
 
+SHAPES = (0.1, 0.3, 1.0)
+"""The roundness of a residual: from that of one with many scales, to that of a smooth one."""
 _CUT = 0.01
 """A correlation is lowered by this much, so that it ends."""
 
@@ -27,15 +29,12 @@ class TemporalCorrelation:
 
     @classmethod
     def through(
-        cls, lags: np.ndarray, correlations: np.ndarray, shapes: Sequence[float] = (0.1, 0.3)
+        cls, lags: np.ndarray, correlations: np.ndarray, shapes: Sequence[float] = SHAPES
     ) -> Self:
-        """Return the one that fits some values best, by least squares.
-
-        Its roundness is one of `shapes`. The default ones suit a residual, which has many scales.
-        """
-        times = np.geomspace(lags[0] / 3, lags[-1], 64)
+        """Return the best fit to some values, NaN aside, with a roundness in `shapes`."""
+        times = np.geomspace(lags[0] / 3, 4 * lags[-1], 80)
         candidates = [cls(float(time), roundness) for time in times for roundness in shapes]
-        return min(candidates, key=lambda each: np.square(each(lags) - correlations).sum())
+        return min(candidates, key=lambda each: np.nansum((each(lags) - correlations) ** 2))
 
     @property
     def horizon(self) -> float:
@@ -65,27 +64,10 @@ class Convection:
     def between(
         cls, before: np.ndarray, after: np.ndarray, lag: float, axes: Sequence[Axis]
     ) -> Self:
-        """The optical flow (Lucas and Kanade 1981) of pairs of fields (pair, node, variable).
-
-        It needs no names or units, and holds for any quantity that the flow carries.
-        """
+        """Return the optical flow of pairs of fields (pair, node, variable), `lag` apart."""
         shape, periodic = tuple(map(len, axes)), tuple(axis.period is not None for axis in axes)
-        middle = (before + after).reshape(len(before), *shape, -1) / 2
-        slopes = [
-            np.gradient(middle, axis=axis + 1) if size > 1 else np.zeros_like(middle)
-            for axis, size in enumerate(shape)
-        ]
-
-        def local_mean(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            product = np.einsum("p...v,p...v->...", left, right).astype(np.float64)
-            return scipy.ndimage.gaussian_filter(product, 2.0).ravel()
-
-        change = (after - before).reshape(middle.shape)
-        normal = np.array([[local_mean(a, b) for a in slopes] for b in slopes]).T
-        right = np.array([-local_mean(slope, change) for slope in slopes]).T
-        traces = np.trace(normal, axis1=1, axis2=2)
-        normal += (0.01 * traces + 1e-4 * traces.mean() + 1e-30)[:, None, None] * np.eye(len(shape))
-        shift = np.linalg.solve(normal, right[..., None])[..., 0].T
+        pairs = (x.swapaxes(1, 2).reshape(len(x), -1, *shape) for x in (before, after))
+        shift = optical_flow(*pairs).reshape(len(shape), -1)
         return cls((shift / lag).astype(np.float32), shape, periodic)
 
     def carry(self, fields: Any, rows: Any, lags: Any) -> tuple[Any, Any]:

@@ -17,7 +17,7 @@ MOST_DELAYS = 49
 MOST_INPUTS = 1024
 """The most delays × components, for each kind of sensor."""
 _STEPS_TRIED = 6
-_TRIAL_SNAPSHOTS, _TRIAL_UPDATES = 320, 16
+_TRIAL_SNAPSHOTS, _TRIAL_UPDATES = 320, 8
 _MOST_FACTORS = 64
 _LEAST_REMAINDER = 0.01
 """No missing sample is taken to be known from the others to better than this variance."""

@@ -11,7 +11,7 @@ from jaxfusion.gp.conditioning import precision
 from jaxfusion.methods.base import Method
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.held_out import HeldOut, snapshots_at
-from jaxfusion.methods.regression.fitting import fit_regression
+from jaxfusion.methods.regression.fitting import RegressionFit
 from jaxfusion.methods.regression.model import RegressionModel
 from jaxfusion.statistics.noise import white_noise
 from jaxfusion.statistics.sensors import kinds
@@ -49,7 +49,8 @@ class Regression(Method):
             raise InputError(f"the option causal is {self.causal!r}. Give True or False.")
         # The matrices are small, and more threads would spend their time waiting for each other.
         with threadpool_limits(1, "blas"):
-            model, held = fit_regression(measured, setup, indices, bool(self.causal))
+            fit = RegressionFit(measured, setup, indices, bool(self.causal))
+            model, held = fit.model, fit.held_out(indices)
         if (least := min(model.left_out_errors)) > _USELESS and not model.cautions:
             warn(
                 f"the sensors tell nothing of the field: the NRMSE from them alone is {least:.2f}, "

@@ -20,6 +20,7 @@ from jaxfusion.methods.regression.history import History
 from jaxfusion.methods.regression.process import Processes
 from jaxfusion.methods.regression.residual import Knots, Neighbours, ResidualProcess
 from jaxfusion.methods.regression.wires import Wires
+from jaxfusion.methods.streaming import Stream
 from jaxfusion.operators.delays import DelayEmbedding
 from jaxfusion.statistics.sensors import side_by_side
 
@@ -69,6 +70,7 @@ class RegressionModel(Model):
         key: that of a realisation, or None for the posterior mean.
         usual_variance: the residual's prior variance (node, variable) at an ordinary instant.
         reads_snapshots: whether the residual is conditioned on the nearest snapshots.
+        causal: whether the histories hold only the past.
         cautions: what `caveats` returns.
     """
 
@@ -86,6 +88,7 @@ class RegressionModel(Model):
     key: jax.Array | None = None
     usual_variance: Array | None = None
     reads_snapshots: bool = static(default=True)
+    causal: bool = static(default=False)
     cautions: tuple[str, ...] = static(default=())
 
     @property
@@ -128,6 +131,11 @@ class RegressionModel(Model):
     def without_snapshots(self) -> Self:
         errors = np.sqrt(self.residual.elsewhere) * np.array(self.left_out_errors)
         return dataclasses.replace(self, reads_snapshots=False, errors=tuple(errors.tolist()))
+
+    def stream(self) -> Stream:
+        if not self.causal:
+            return super().stream()
+        return Stream.of(self, {h.kind: h.step + 2 * h.offset for h in self.histories})
 
     def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
         if self.usual_variance is None:
@@ -188,7 +196,7 @@ class RegressionModel(Model):
         snapshots = (snapshots.reshape(-1, *self.mean.shape) - self.mean) / self.rms
         return (
             _Prediction(coefficients[:count] - echoes, nearest[:count], lost[:count], familiar),
-            snapshots - self._field(coefficients[count:] - echo),
+            self.residual.filtered(snapshots - self._field(coefficients[count:] - echo)),
         )
 
     def _fields(

@@ -4,67 +4,71 @@ The regression's own estimate is resolved in time, so it stands in. It is first 
 the residual's covariance in space, since small patterns decorrelate sooner than large ones.
 """
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.linalg
 
 from jaxfusion.data.axes import Axis
 from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
+from jaxfusion.methods.regression.choosing import Examples
+from jaxfusion.methods.regression.history import History
 from jaxfusion.methods.regression.regions import Trained
 from jaxfusion.statistics.subsets import affordable
 
 _LAGS = 2.0 ** np.arange(6)
+_MOST_PASSAGES = 2.0
+"""The residual lasts at most so many times as long as the estimate stays correlated at one place.
+The estimate of a periodic flow lasts for ever, and the eddies that it misses do not."""
 _TRUSTED = 0.25
 """The estimate stands in fully if it explains this share of the flow's variance."""
 
 
+class Motion(NamedTuple):
+    """How the residual moves and decorrelates, and how a training snapshot's influence does."""
+
+    convection: Convection
+    correlation: TemporalCorrelation
+    influence_correlation: TemporalCorrelation
+
+
 def learn_motion(
+    examples: Examples,
+    histories: tuple[History, ...],
     trained: Trained,
-    read: Callable[[np.ndarray], np.ndarray],
-    times: np.ndarray,
-    coefficients: np.ndarray,
     modes: np.ndarray,
     scale: np.ndarray,
     axes: Sequence[Axis],
-    step: float,
-) -> tuple[Convection, TemporalCorrelation, TemporalCorrelation]:
-    """Return the residual's convection and correlation, and that of a snapshot's influence.
+) -> Motion:
+    """Watch the estimate for a while after each of a few snapshots.
 
     Args:
+        examples: the snapshots and the sensors.
+        histories: how the sensors are read.
         trained: the processes.
-        read: gives their inputs (instant, input) at any times.
-        times: those of the training snapshots.
-        coefficients: those of the training snapshots, (snapshot, mode).
         modes: (mode, node × variable).
         scale: the unit (node, variable) in which the residual is carried.
         axes: the grid.
-        step: the shortest lag worth looking at.
     """
-    watched, lags = trained.watched, step * _LAGS
-    instants = times[watched] + np.r_[0, lags][:, None]
-    inputs = read(instants.ravel())
-    estimates, echoes = np.zeros((len(inputs), len(modes)), np.float32), []
+    pairs = zip(histories, examples.searches, strict=True)
+    step = min(max(search.sensors.tick, history.step / 2) for history, search in pairs)
+    watched, lags, coefficients = trained.watched, step * _LAGS, examples.coefficients
+    instants = examples.times[watched] + np.r_[0, lags][:, None]
+    inputs = examples.inputs(histories, instants.ravel())
     processes, own = trained.processes, np.arange(len(watched))
-    for region, weights in enumerate(processes.weights):
-        kernel = jax.tree.map(lambda leaf: leaf[region], processes.kernels)  # noqa: B023
-        covariance, _ = kernel(inputs, processes.inputs)
-        estimates += covariance @ weights
-        echoes.append(
-            (covariance @ trained.echoes[region]).reshape(*instants.shape, -1)[:, own, own]
-        )
-    echo = np.mean(echoes, 0)
+    covariances, _ = processes.kernels(inputs, processes.inputs)
+    estimates = (covariances @ processes.weights).sum(0)
+    echo = (covariances @ trained.echoes).mean(0).reshape(*instants.shape, -1)[:, own, own]
     estimates = estimates.reshape(*instants.shape, -1)
     estimates -= (echo / np.maximum(echo[0], 1e-6))[..., None] * trained.own
-    influence = TemporalCorrelation.through(
-        lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6), (0.1, 0.3, 1.0)
-    )
+    influence = TemporalCorrelation.through(lags, echo[1:].sum(1) / max(echo[0].sum(), 1e-6))
 
-    pairs = slice(affordable(len(watched), scale.size, 4))
+    some = slice(affordable(len(watched), scale.size, 4))
 
     def fields(rows: np.ndarray) -> np.ndarray:
-        return (rows[pairs] @ modes).reshape(-1, *scale.shape)
+        return (rows[some] @ modes).reshape(-1, *scale.shape)
 
     convection = Convection.between(fields(estimates[0]), fields(estimates[1]), step, axes)
     stand_in = _recoloured(estimates, coefficients, coefficients - trained.left_out)
@@ -81,7 +85,11 @@ def learn_motion(
     )
     trust = np.clip((1 - missed) / _TRUSTED, 0, 1) ** np.sqrt(_LAGS)
     correlation = TemporalCorrelation.through(lags, trust * np.minimum.accumulate(correlations))
-    return convection, correlation, influence
+    in_place = np.einsum("lwm,wm->l", estimates, estimates[0])
+    falling = np.minimum.accumulate(in_place / (in_place[0] + 1e-30))
+    longest = _MOST_PASSAGES * float(np.interp(-1 / np.e, -falling, np.r_[0, lags]))
+    correlation = dataclasses.replace(correlation, time=min(correlation.time, max(step, longest)))
+    return Motion(convection, correlation, influence)
 
 
 def _recoloured(estimates: np.ndarray, flow: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Clocks
 from jaxfusion.gp.sampling import labelled_noise
 from jaxfusion.methods.held_out import PHASES
 from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
+from jaxfusion.methods.regression.denoising import cosine_filtered
 
 
 class Neighbours(NamedTuple):
@@ -19,15 +20,15 @@ class Neighbours(NamedTuple):
     Attributes:
         rows: their places in the window.
         lags: the time from each to the instant.
-        weights: their weights in the residual's posterior mean.
-        explained: the shares of its variance that they remove.
+        correlations: those of the residual at the instant with the residual at each.
+        between: (instant, 1), that between the two.
         near: whether they are so near that the window is sure to hold their sensors' history.
     """
 
     rows: Array
     lags: Array
-    weights: Array
-    explained: Array
+    correlations: Array
+    between: Array
     near: Array
 
     @classmethod
@@ -42,8 +43,7 @@ class Neighbours(NamedTuple):
         lags = times.output[:, None] - times.snapshots[rows]
         near = exists & (abs(lags) <= horizon)
         lags = np.where(near, lags, far)
-        weights = correlation.weights(lags)
-        return cls(rows, lags, weights, weights * correlation(lags), near)
+        return cls(rows, lags, correlation(lags), correlation(np.diff(lags)), near)
 
 
 class Knots(NamedTuple):
@@ -100,6 +100,8 @@ class ResidualProcess:
         patterns: residuals (pattern, node, variable), whose squares add up to 1 at each node.
         roughness: their correlation (axis, variable) between adjacent nodes.
         signal_share: the share (node, variable) of a snapshot's residual that is not noise.
+        spectral_share: the same by wavenumber of a cosine transform, (*space, variable), or None.
+        one_sided: whether one snapshot gets more weight where the flow has left the other's field.
     """
 
     variance: Array
@@ -113,6 +115,15 @@ class ResidualProcess:
     patterns: Array
     roughness: Array
     signal_share: Array | float = 1.0
+    spectral_share: Array | None = None
+    one_sided: bool = static(default=False)
+
+    def filtered(self, missed: jax.Array) -> jax.Array:
+        """Take the noise off residuals (snapshot, node, variable), by two Wiener filters."""
+        if self.spectral_share is not None:
+            grid = missed.reshape(len(missed), *self.spectral_share.shape)
+            missed = cosine_filtered(grid, self.spectral_share).reshape(missed.shape)
+        return missed * self.signal_share
 
     def prior_variance(self, nearest: jax.Array, lost: jax.Array, familiar: jax.Array) -> jax.Array:
         """Return the variance (instant, node, variable) before the nearest snapshots are seen.
@@ -130,7 +141,7 @@ class ResidualProcess:
         """Condition on the snapshots around each instant, in NumPy or JAX.
 
         Args:
-            missed: the residual at the window's snapshots, (snapshot, node, variable).
+            missed: the `filtered` residual at the window's snapshots, (snapshot, node, variable).
             variance: its prior variance, (instant, node, variable).
             around: the snapshots around each instant.
 
@@ -138,13 +149,24 @@ class ResidualProcess:
             Its mean, its variance, and the variance of the snapshots' noise in that mean.
         """
         xp, scale = missed.__array_namespace__(), carrying_scale(self.variance)
-        signal, mean, left, noise = missed * (self.signal_share / scale), 0.0, 1.0, 0.0
-        for side in range(2):
-            rows, lags, weights, explained, _ = (x[:, side] for x in around)
-            moved, inside = self.convection.carry(signal, rows, lags)
-            weights = weights[:, None, None] * inside
-            mean, noise = mean + weights * moved, noise + weights**2
-            left = left - explained[:, None, None] * inside
+        moved, inside = zip(
+            *(
+                self.convection.carry(missed / scale, around.rows[:, k], around.lags[:, k])
+                for k in (0, 1)
+            ),
+            strict=True,
+        )
+        # These solve the normal equations of the two snapshots, at each node.
+        own, between = around.correlations.T[..., None, None], around.between[..., None]
+        seen = inside if self.one_sided else (1.0, 1.0)
+        determinant = xp.maximum(1 - (between * seen[0] * seen[1]) ** 2, 1e-6)
+        mean, left, noise = 0.0, 1.0, 0.0
+        for side, other in ((0, 1), (1, 0)):
+            weight = (
+                inside[side] * (own[side] - between * seen[other] ** 2 * own[other]) / determinant
+            )
+            mean, noise = mean + weight * moved[side], noise + weight**2
+            left = left - weight * seen[side] * own[side]
         # The floor stands for rounding, and keeps a square root differentiable.
         return scale * mean, variance * xp.maximum(left, 1e-6), self.noise * noise
 

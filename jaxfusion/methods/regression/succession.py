@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
-from jaxfusion.statistics.pod import SnapshotMatrix
+from jaxfusion.data.axes import typical_step
+from jaxfusion.methods.regression.carrying import SHAPES, Convection, TemporalCorrelation
+from jaxfusion.methods.regression.choosing import Examples
 
 Carried = tuple[np.ndarray, np.ndarray]
 """Fields (snapshot, node, variable), and how far each node came from inside the grid."""
@@ -21,24 +22,23 @@ class Succession:
     """Sets the residuals of some snapshots beside those of the snapshots before and after.
 
     Attributes:
-        snapshots: the record.
-        used: the snapshots that were trained on.
-        times: theirs.
-        shown: those to look at, by their place in `used`.
+        examples: the snapshots that were trained on.
+        shown: those to look at, by their places among them.
         modes: (mode, node × variable).
         scale: the unit (node, variable) in which a residual is carried.
         convection: how it moves.
-        period: the usual time between snapshots.
     """
 
-    snapshots: SnapshotMatrix
-    used: np.ndarray
-    times: np.ndarray
+    examples: Examples
     shown: np.ndarray
     modes: np.ndarray
     scale: np.ndarray
     convection: Convection
-    period: float
+
+    @property
+    def period(self) -> float:
+        """The usual time between the snapshots."""
+        return typical_step(self.examples.times)
 
     def bounded(
         self, inferred: TemporalCorrelation, left_out: np.ndarray, run_left_out: np.ndarray
@@ -50,17 +50,21 @@ class Succession:
         much, from the large scales that it could have learned. So the most is half way between.
         """
         some = dataclasses.replace(self, shown=self.shown[:: 1 + len(self.shown) // 64])
-        lags, correlation = self.period * np.arange(1, 3), inferred
+        lags = self.period * np.arange(1, 3)
         least, unaided = (some._correlations(x) for x in (left_out, run_left_out))
         if np.isnan(least[0]):
             return inferred
-        least, unaided = np.nan_to_num([least, unaided])
         most = np.maximum((least + unaided) / 2, [_FAINT, 0])
         if inferred(lags)[0] < least[0] - _FAINT:
-            correlation = TemporalCorrelation.through(lags, least)
-        elif inferred(lags)[0] > most[0]:
-            correlation = TemporalCorrelation.through(lags, most, [inferred.roundness])
-        return correlation
+            # Too long a correlation makes the error bar too narrow, so it is taken on the low side.
+            return TemporalCorrelation.through(lags, least - _FAINT)
+        if inferred(lags)[0] > most[0] or most[1] > _FAINT:
+            # A correlation that lasts two periods shows its shape, and may be a step less round.
+            shapes = [shape for shape in SHAPES if shape <= inferred.roundness][-2:]
+            return TemporalCorrelation.through(
+                lags, most, shapes if most[1] > _FAINT else shapes[-1:]
+            )
+        return inferred
 
     def predicted(self, left_out: np.ndarray) -> np.ndarray:
         """Return what the neighbours predict of each shown residual of an estimate."""
@@ -71,7 +75,7 @@ class Succession:
 
     def _correlations(self, estimates: np.ndarray) -> np.ndarray:
         """Return those of the residuals one period apart and two, or NaN with little overlap."""
-        before, own, after = self._carried(estimates)
+        before, own, after = ((self.scale * x, inside) for x, inside in self._carried(estimates))
         next_to = (_correlation(before, own) + _correlation(own, after)) / 2
         return np.array([next_to, _correlation(before, after)])
 
@@ -79,13 +83,18 @@ class Succession:
         """Return the residuals before, at and after each shown snapshot, carried to its instant."""
         carried, rows = [], np.arange(len(self.shown))
         for offset in (-1, 0, 1):
-            other = np.clip(self.shown + offset, 0, len(self.used) - 1)
+            other = np.clip(self.shown + offset, 0, len(self.examples.used) - 1)
             once, repeats = np.unique(other, return_inverse=True)
-            missed = self.snapshots.rows(self.used[once]) - estimates[once] @ self.modes
+            missed = (
+                self.examples.snapshots.rows(self.examples.used[once])
+                - estimates[once] @ self.modes
+            )
             missed = missed[repeats].reshape(-1, *self.scale.shape) / self.scale
             inside = np.ones((1, 1, 1), np.float32)
             if offset:
-                lags = (self.times[self.shown] - self.times[other]).astype(np.float32)
+                lags = (self.examples.times[self.shown] - self.examples.times[other]).astype(
+                    np.float32
+                )
                 missed, inside = self.convection.carry(missed, rows, lags)
                 inside = inside * (abs(abs(lags) / self.period - 1) < 0.5)[:, None, None]
             carried.append((missed, inside))
@@ -93,7 +102,7 @@ class Succession:
 
 
 def _correlation(first: Carried, second: Carried) -> float:
-    weight = first[1] * second[1]
+    weight = np.floor(first[1] * second[1])
     if weight.mean() < _LEAST_OVERLAP:
         return np.nan
     a, b = first[0] * weight, second[0] * weight

@@ -85,7 +85,8 @@ def test_a_rake_behind_the_field_gives_what_passes_it_and_an_honest_error_bar(mo
     assert 0.9 < coverage < 0.99
     assert rms(result.std["u"][:, 1]) > 3 * rms(result.std["u"][:, ::2])
     actual = rms(result.mean["u"] - flow(SHOWN))
-    # Nothing shows that the middle row's own part is frozen, so it is expected to fade.
+    # No two snapshots share any of the pattern, so nothing shows that the middle row's own part is
+    # frozen. The forecast must then err on the safe side.
     assert actual < model.expected_nrmse["u"] < 1.5 * actual
     assert model.delays["probes"].min() <= 4
     assert model.delays["probes"].max() >= 18
@@ -142,6 +143,16 @@ def test_realisations_spread_as_the_error_bar_and_keep_to_the_snapshots(measured
     assert abs(drawn[:, 10::25]).max() < 0.02
     roughness = rms(np.diff(drawn, axis=1)) / rms(np.diff(result.mean["u"] - flow(SHOWN), axis=0))
     assert 0.6 < roughness < 2.5
+
+
+def test_snapshots_that_show_how_long_the_residual_lasts_give_its_size_and_roughness():
+    measured = experiment(TICKS[10:1210:8], TICKS[:1210])
+    times = TICKS[400:1200]
+    model = jf.fit(measured, "regression", times=times)
+    mean, drawn = (fuse(measured, model, times, sample=seed).mean["u"] for seed in (None, 1))
+    error = mean - flow(times)
+    assert model.expected_nrmse["u"] == pytest.approx(rms(error), rel=0.2)
+    assert 0.6 < rms(np.diff(drawn - mean, axis=0)) / rms(np.diff(error, axis=0)) < 1.6
 
 
 def test_gaps_and_a_pause_are_survived_and_shown(result):
