@@ -100,6 +100,7 @@ def validation_runs(data: Path) -> Iterator[tuple[str, jf.Field, jf.Measurements
     jet = jf.Field({"u": jet.values["u"]}, jet.times, jet.axes)
     yield "jet (8, 6)", jet, jf.subsample(jet, 8, 6), ()
     yield "wake", jf.load(data / "wake_truth.h5"), jf.load(data / "wake.h5"), ()
+    yield "bar", jf.load(data / "bar_truth.h5"), jf.load(data / "bar.h5"), ()
 
 
 def report_validation(data: Path) -> None:

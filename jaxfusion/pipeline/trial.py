@@ -10,13 +10,15 @@ import numpy as np
 from jaxfusion._support.errors import InputError
 from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.data.blocks import instant_bytes
-from jaxfusion.data.fields import Reconstruction
-from jaxfusion.data.geometry import FEWEST_SNAPSHOTS, bracket, sampled
+from jaxfusion.data.geometry import sampled
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.runs import select
 from jaxfusion.methods.base import Model, estimated_at, learned_part, nested
 from jaxfusion.methods.held_out import snapshots_at
+from jaxfusion.methods.kriging import KrigingModel
+from jaxfusion.methods.kriging.holding_out import held_out
 from jaxfusion.statistics.noise import white_noise
+from jaxfusion.statistics.subsets import spread
 
 _FEWEST, _MOST = 16, 48
 """How many snapshots are tried, if the record has them."""
@@ -53,40 +55,74 @@ def try_on_snapshots(
     model = next((part for part in nested(model) if not part.needs().seconds), model)
     if not measured.snapshots or not model.needs().has_std:
         return Trial()
-    times = measured.snapshot_times
-    count = min(_MOST, max(_FEWEST, _SAMPLE_BYTES // instant_bytes(measured.snapshots.values())))
-    usable = np.ones(len(times), bool)
-    for ticks in filter(len, (measured.probe_times, measured.signal_times)):
-        usable &= sampled(ticks, times)
-    distance = np.maximum(np.maximum(output[0] - times, times - output[-1]), 0)
-
-    shifts = np.zeros(1)
-    if (blind := _from_sensors(model)) is not None:
-        reach = np.sort(distance[usable])[:_FEWEST].max(initial=0)
-        held = np.flatnonzero(usable & (distance <= reach))
-        held = held[np.linspace(0, len(held) - 1, min(count, len(held))).round().astype(int)]
-        model, rest = blind, dataclasses.replace(measured, snapshots={})
-        if baseline is not None and baseline.sensors:
-            shifts = _SHIFTS * min(own.step for own in baseline.sensors)
-    else:
-        # Every second snapshot of one stretch, so that the clock of the rest is even.
-        around = bracket(times, output[0], output[-1])
-        first = max(0, min((around.start + around.stop) // 2 - count, len(times) - 2 * count - 1))
-        held = np.arange(first + 1, min(len(times) - 1, first + 2 * count), 2)
-        held, kept = held[usable[held]], np.arange(first % 2, len(times), 2)
-        if len(kept) < FEWEST_SNAPSHOTS:
-            return Trial()
-        model, rest = learned_part(model), select(measured, kept)
-    if len(held) < 3:
-        return Trial()
-    instants, rows = np.unique(shifts[:, None] + times[held], return_inverse=True)
+    kriging = next((part for part in nested(model) if isinstance(part, KrigingModel)), None)
     try:
-        estimate = estimated_at(model, rest, instants)
-    except InputError:  # It may refuse the longer gaps. Any other cause will stop the run itself.
+        if (blind := _from_sensors(model)) is not None:
+            step = min((own.step for own in baseline.sensors), default=0) if baseline else 0
+            found = _by_sensors(blind, measured, output, _SHIFTS * step if step else np.zeros(1))
+        elif kriging is not None:
+            found = _by_kriging(kriging, measured, output)
+        else:
+            found = _by_thinning(model, measured, output)
+    except InputError:  # Too few snapshots, or gaps too long. Other causes stop the run itself.
         return Trial()
-    truth = snapshots_at(measured, held)
-    errors, bars = _squares(estimate, rows.reshape(len(shifts), -1), truth, masks)
-    return _judged(errors, bars, shifts) if bars.any() else Trial()
+    errors, bars = _squares(found, snapshots_at(measured, found.held), masks)
+    return _judged(errors, bars, found.shifts) if bars.any() else Trial()
+
+
+class _Estimates(NamedTuple):
+    """The estimates (shift, snapshot, *space) of the `held` snapshots, at shifts of the clock.
+
+    The first shift is 0, and `std` (snapshot, *space) is for that one.
+    """
+
+    held: np.ndarray
+    shifts: np.ndarray
+    mean: Mapping[str, np.ndarray]
+    std: Mapping[str, np.ndarray]
+    with_noise: bool = False
+
+
+def _by_sensors(
+    model: Model, measured: Measurements, output: np.ndarray, shifts: np.ndarray
+) -> _Estimates:
+    held = _chosen(measured, output, np.arange(len(measured.snapshot_times)))
+    instants, rows = np.unique(shifts[:, None] + measured.snapshot_times[held], return_inverse=True)
+    found = estimated_at(model, dataclasses.replace(measured, snapshots={}), instants)
+    rows = rows.reshape(len(shifts), -1)
+    mean = {name: values[rows] for name, values in found.mean.items()}
+    return _Estimates(held, shifts, mean, {name: x[rows[0]] for name, x in found.std.items()})
+
+
+def _by_kriging(model: KrigingModel, measured: Measurements, output: np.ndarray) -> _Estimates:
+    """Kriging's closed form solves for one instant, where thinning would solve for a whole gap."""
+    held = _chosen(measured, output, np.arange(2, len(measured.snapshot_times) - 2))
+    mean, std = held_out(model, measured, held)
+    return _Estimates(held, np.zeros(1), {name: x[None] for name, x in mean.items()}, std, True)
+
+
+def _by_thinning(model: Model, measured: Measurements, output: np.ndarray) -> _Estimates:
+    """Give the model every second snapshot, so that their clock is still even."""
+    times = measured.snapshot_times
+    held = _chosen(measured, output, np.arange(1, len(times) - 1, 2))
+    thinned = select(measured, np.arange(0, len(times), 2))
+    found = estimated_at(learned_part(model), thinned, times[held])
+    return _Estimates(
+        held, np.zeros(1), {name: x[None] for name, x in found.mean.items()}, found.std
+    )
+
+
+def _chosen(measured: Measurements, output: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Snapshots while the sensors ran: those among the output times, or else the nearest."""
+    for ticks in filter(len, (measured.probe_times, measured.signal_times)):
+        candidates = candidates[sampled(ticks, measured.snapshot_times[candidates])]
+    if len(candidates) < 3:
+        raise InputError("too few snapshots were taken while the sensors ran.")
+    times = measured.snapshot_times[candidates]
+    distance = np.maximum(np.maximum(output[0] - times, times - output[-1]), 0)
+    near = candidates[distance <= np.sort(distance)[:_FEWEST].max()]
+    room = max(_FEWEST, _SAMPLE_BYTES // instant_bytes(measured.snapshots.values()))
+    return near[spread(len(near), min(_MOST, room))]
 
 
 def _from_sensors(model: Model) -> Model | None:
@@ -99,24 +135,21 @@ def _from_sensors(model: Model) -> Model | None:
 
 
 def _squares(
-    estimate: Reconstruction,
-    rows: np.ndarray,
-    truth: Mapping[str, np.ndarray],
-    masks: Mapping[str, np.ndarray],
+    found: _Estimates, truth: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The squared errors (shift, snapshot), and the variances (snapshot,) that were promised.
 
-    The variables are added up, each in units of its own error bar. `rows` are the estimate's.
+    The variables are added up, each in units of its own error bar.
     """
-    errors, bars = np.zeros(rows.shape), np.zeros(rows.shape[1])
-    for name in estimate.std.keys() & truth.keys():
-        error = np.where(masks.get(name, False), np.nan, estimate.mean[name][rows] - truth[name])
+    errors, bars = np.zeros((len(found.shifts), len(found.held))), np.zeros(len(found.held))
+    for name in found.std.keys() & truth.keys():
+        error = np.where(masks.get(name, False), np.nan, found.mean[name] - truth[name])
         known = np.isfinite(error[0]).reshape(len(bars), -1)
-        variances = np.square(estimate.std[name][rows[0]], dtype=float).reshape(known.shape)
+        variances = np.square(found.std[name], dtype=float).reshape(known.shape)
         if (variances := np.where(known, variances, 0).sum(1)).any():
-            squares = np.nansum(np.square(error, dtype=float).reshape(*rows.shape, -1), 2)
-            # The error bar is that of the flow, and does not hold the snapshots' own noise.
-            errors += (squares - white_noise(error[0]) * known.sum(1)) / variances.mean()
+            squares = np.nansum(np.square(error, dtype=float).reshape(*errors.shape, -1), 2)
+            noise = 0.0 if found.with_noise else white_noise(error[0])
+            errors += (squares - noise * known.sum(1)) / variances.mean()
             bars += variances / variances.mean()
     return np.maximum(errors, 0), bars
 

@@ -49,13 +49,13 @@ def joined_views(
     boxes = [np.ix_(*box) for box in models]
     baselines = [setup.baseline for setup in setups if setup.baseline]
     weights: list[dict[str, Any]] = [{} for _ in boxes]
-    masks: dict[str, np.ndarray] = {}
+    masks: dict[str, Any] = {}
     means, sizes = {}, {}
     for name in setups[0].rig.variables:
         seen = np.zeros((len(boxes), *shape), bool)
         for own, box, setup in zip(seen, boxes, setups, strict=True):
             own[box] = np.logical_not(setup.rig.masks.get(name, False))
-        masks |= {} if seen.any(0).all() else {name: ~seen.any(0)}
+        masks |= {} if seen.any(0).all() else {name: np.all(~seen, axis=0)}
         means[name] = np.zeros(shape, np.float32)
         for own, box, share, baseline in zip(weights, boxes, _shares(seen), baselines, strict=True):
             own[name] = share[box].astype(np.float32)

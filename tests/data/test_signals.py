@@ -75,6 +75,9 @@ def test_cleaning_and_then_fusing_keeps_the_wider_error_bar(tmp_path):
     assert expected[50, 7] > 2 * expected[100, 7]
     for clean in (True, False):
         np.testing.assert_allclose(jf.fuse(cleaned, model, clean=clean).std["u"], expected, 1e-5)
+    assert not jf.fuse(cleaned, model).attributes["caveats"]
+    mirrored = dataclasses.replace(whole, snapshots={"u": whole.snapshots["u"][:, ::-1]})
+    assert "times its error bar" in jf.fuse(mirrored, model, clean=False).attributes["caveats"]
     with pytest.warns(jf.FusionWarning, match="cut after cleaning"):
         dataclasses.replace(
             cleaned, probes={}, snapshots={"u": snapshots[:9]}, snapshot_times=range(9)

@@ -215,3 +215,28 @@ def test_options_are_recorded_caveats_are_kept_and_no_gap_reaches_a_method_that_
     assert abs(jf.fuse(sound, Echoing(), clean=True).mean["u"] - result.mean["u"]).max() < 1
     needs = Echo(None).needs()
     assert not (needs | dataclasses.replace(needs, takes_gaps=True)).takes_gaps
+
+
+@jf.pytree
+class Sure(jf.Model):
+    """The time spline, with one error bar everywhere."""
+
+    spline: jf.Model
+    std: float
+
+    def needs(self):
+        return dataclasses.replace(self.spline.needs(), has_std=True)
+
+    def plan(self, window):
+        return self.spline.plan(window)
+
+    def estimate(self, data, plan):
+        mean = self.spline.estimate(data, plan)[0]
+        return mean, {"u": jnp.full_like(mean["u"], self.std)}
+
+
+@pytest.mark.parametrize(("std", "doubted"), [(0.01, True), (0.5, False)])
+def test_any_saved_model_is_tried_on_the_snapshots_of_a_record(std, doubted):
+    spline = jf.fit(record(), "time")
+    result = jf.fuse(record(1), Sure(spline.setup, spline, std))
+    assert ("times its error bar" in result.attributes["caveats"]) == doubted
