@@ -1,6 +1,6 @@
 """Kriging's default kernel."""
 
-import itertools
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -70,28 +70,27 @@ class GaussianSum(Kernel):
 
     def __call__(self, lags: jax.Array) -> jax.Array:
         size = len(lags)
-        moving = jnp.asarray(lags).at[1:].add(-jnp.asarray(self.drift)[:, None] * lags[0])
+        moving = lags - jnp.pad(self.drift, (1, 0))[:, None] * lags[0]
         metric = (jnp.eye(size) + jnp.tril(self.tilt, -1)) * jnp.exp(-self.log_lengths)[:, None]
-
-        # Both the exponent and the bracket are quadratic in the lag, so two products give all.
         mix = self.mix * jnp.exp(self.log_amplitudes)[:, None, None, None]
-        a, b = mix[..., :1], jnp.einsum("gcfi,gij->gcfj", mix[..., 1:], metric, precision=HIGHEST)
-        left, right = jnp.concatenate([a, -b], -1), jnp.concatenate([a, b], -1)
-        bracket = jnp.einsum("gcfi,gdfj->gcdij", left, right, precision=HIGHEST)
-        bracket = bracket.at[..., 0, 0].add(
-            jnp.einsum("gcfi,gdfi->gcd", mix[..., 1:], mix[..., 1:], precision=HIGHEST)
-        )
-        padded = jnp.pad(metric, ((0, 0), (0, 0), (1, 0)))
-        exponent = -0.5 * jnp.einsum("gki,gkj->gij", padded, padded, precision=HIGHEST)
+        einsum = functools.partial(jnp.einsum, precision=HIGHEST)
 
-        factors = [jnp.ones_like(lags[0]), *moving]
-        pairs = list(itertools.combinations_with_replacement(range(1 + size), 2))
-        monomials = jnp.stack([factors[i] * factors[j] for i, j in pairs])
-        rows, columns = np.array(pairs).T
+        # The exponent and the bracket are quadratic forms in (1, lag), so two products give all.
+        constant = np.eye(1 + size, dtype=np.int8)[0]
+        metric, corner = jnp.pad(metric, ((0, 0), (1, 0), (1, 0))), np.diag(constant)
+        exponent = -0.5 * einsum("gki,gkj->gij", metric, metric)
+        plus = einsum("gcfi,gij->gcfj", mix, metric + corner)  # a + b · s.
+        slopes = einsum("gcfi,gdfi->gcd", mix * (1 - constant), mix)  # b · b.
+        bracket = einsum("gcfi,gdfj->gcdij", plus * (2 * constant - 1), plus)
+        bracket += slopes[..., None, None] * corner
+
+        factors, (rows, columns) = [jnp.ones_like(lags[0]), *moving], np.triu_indices(1 + size)
+        monomials = jnp.stack([factors[i] * factors[j] for i, j in zip(rows, columns, strict=True)])
+        folding = np.zeros((len(rows), 1 + size, 1 + size), np.int8)
+        folding[range(len(rows)), rows, columns] = folding[range(len(rows)), columns, rows] = 1
 
         def evaluate(form: jax.Array) -> jax.Array:
-            terms = form[..., rows, columns] + (rows != columns) * form[..., columns, rows]
-            return jnp.tensordot(terms, monomials, 1, precision=HIGHEST)
+            return einsum("...m,ml->...l", einsum("...ij,mij->...m", form, folding), monomials)
 
         terms = jnp.exp(evaluate(exponent))[:, None, None] * evaluate(bracket)
         return sum(terms[1:], terms[0])

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxfusion._support.errors import InputError
 from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.kernels.base import Kernel, evaluated
 
@@ -34,6 +35,11 @@ class Prior(Kernel):
 
     def __call__(self, lags: jax.Array) -> jax.Array:
         """Return the flow's covariance (variable, variable, count) at lags (1 + axes, count)."""
+        if jnp.ndim(self.log_nugget) != 1 or jnp.shape(self.log_noise) != (2, len(self.log_nugget)):
+            raise InputError(
+                f"the kernel Prior has a log_noise of shape {jnp.shape(self.log_noise)}, and a "
+                f"log_nugget of {jnp.shape(self.log_nugget)}. Give (2, variables) and (variables,)."
+            )
         lags = jnp.asarray(lags, float)
         carried = lags[1:] - jnp.reshape(self.drift, (-1, 1)) * lags[0]
         values = evaluated(self.kernel, jnp.concatenate([lags[:1], carried]), len(self.log_nugget))

@@ -38,7 +38,8 @@ class LaggedCorrelation:
         ]
         lines = (scipy.fft.fftfreq(size, 1 / size).round() for size in self._sizes)
         self._shifts = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, seen.ndim)
-        self._earlier = earlier
+        self._earlier = np.ascontiguousarray(earlier)
+        self._squares = np.square(self._earlier).sum(1).mean(0)
         self._later, self._seen, self._energy = (
             scipy.fft.rfftn(x, self._sizes) for x in (later, seen, np.square(later).sum(1).mean(0))
         )
@@ -66,10 +67,20 @@ class LaggedCorrelation:
         least = np.nan_to_num(correlations - errors * np.sqrt(2 * np.log(2 + distances**2)), nan=-1)
         if near is not None:
             least[distances > 2 + np.linalg.norm(near) / 2] = -1
-        best = np.argmax(least)
+        best = int(np.argmax(least))
         if least[best] <= _LEAST_CORRELATION:
             return None
+        # That allowance chooses among peaks, but also pulls a broad one towards short shifts.
+        summit = self._summit(np.where(least > -1, correlations, -1), best)
+        if correlations[summit] > correlations[best] + errors[best]:
+            best = summit
         return self._shifts[best], float(correlations[best])
+
+    def _summit(self, heights: np.ndarray, start: int) -> int:
+        """Climb from one shift to the nearest local maximum."""
+        beside = np.flatnonzero(abs(self._shifts - self._shifts[start]).max(1) <= 1)
+        highest = int(beside[heights[beside].argmax()])
+        return self._summit(heights, highest) if heights[highest] > heights[start] else start
 
     def _correlations(self, region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the correlation at each shift, and the share of the region that stays in view."""
@@ -79,9 +90,9 @@ class LaggedCorrelation:
             product = product.reshape(-1, *self._seen.shape).sum(0)
             return scipy.fft.irfftn(product, self._sizes).ravel()
 
-        ones, squares = np.ones(region.shape, np.float32), np.square(self._earlier).sum(1).mean(0)
+        ones = np.ones(region.shape, np.float32)
         overlap = summed(ones, self._seen) / region.sum()
-        energy = summed(squares, self._seen) * summed(ones, self._energy)
+        energy = summed(self._squares, self._seen) * summed(ones, self._energy)
         energy = np.where((overlap > _LEAST_OVERLAP) & (energy > 0), energy, np.nan)
         return summed(self._earlier, self._later) / len(self._earlier) / np.sqrt(energy), overlap
 

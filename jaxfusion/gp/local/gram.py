@@ -75,7 +75,7 @@ def lag_table(rows: Points, columns: Points, variables: int) -> tuple[np.ndarray
 
 
 def _differences(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct differences (count, k) between two sets of points, and that of each pair.
+    """Return the distinct differences (count, k) between two sets of points, and each pair's index.
 
     They are found for the first coordinate, then for the distinct remainders, and then combined.
     """
@@ -100,7 +100,7 @@ def _differences(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What `np.unique` gives for rows, many times sooner."""
+    """Return the distinct rows and each row's index among them, faster than `np.unique` does."""
     order = np.lexsort(places.T)
     new = np.append(True, np.diff(places[order], axis=0).any(1))
     return places[order[new]], (np.cumsum(new) - 1)[np.argsort(order)]

@@ -21,7 +21,7 @@ _WEIGHT_BYTES = 800 * 2**20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Neighbourhoods:
-    """The tiles under one pattern. Those of one region with like inputs are of one kind.
+    """The tiles under one pattern. A kind is the tiles of one region that have like inputs.
 
     Where many kinds differ only in their probes, the inputs are taken in two stages: first the
     snapshots, whose weights those kinds share, and then the probes.
@@ -68,7 +68,7 @@ def choose_neighbourhoods(
     patterns: Sequence[Pattern],
     taps: tuple[float, ...] = (),
 ) -> list[Neighbourhoods]:
-    """Choose those of each pattern, and last those of the filter if there are `taps`."""
+    """Return the neighbourhoods of each pattern, and last the filter's if there are `taps`."""
     tiling = layout.tiling
     wires = wire_count(layout, len(taps))
     tapped = [layout.in_probes(at, tiling.box, 0, taps, wires) for at in tiling.corners if taps]
@@ -131,7 +131,7 @@ def _numbered(keys: Iterable[Hashable]) -> np.ndarray:
 
 
 def wire_count(layout: Layout, times: int) -> int:
-    """The wires in a tile and one spacing around it, as far as the budget goes."""
+    """Count the wires in a tile and one spacing around it, up to a budget for so many times."""
     spacing = max(1.0, probe_spacing(layout.wire_nodes))
     around = np.prod([(width - 1) / spacing + 3 for width in layout.tiling.box if width > 1])
     each = len(set(layout.wire_variable))

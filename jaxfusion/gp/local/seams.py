@@ -2,7 +2,7 @@
 
 Neighbouring tiles read different measurements, so their estimates differ on the layer of nodes that
 they share. An average there alone would leave a step. So each tile is also moved by half of the
-difference, which fades towards its far side. Each axis is treated on its own, so some of a step may
+difference, and by less towards its far side. Each axis is treated on its own, so some of a step may
 remain beside a node where seams cross.
 """
 
@@ -26,7 +26,7 @@ class Seams:
         joints: (tile, k), the joint at each of those.
         signs: (tile, k), its weight in the gap there: half the later tile less the earlier.
         nearest: (node, 2 · axes), the joints before and after each node of the grid.
-        fading: (node, 2 · axes), the share of each one's gap that the node is moved by.
+        shares_of_gap: (node, 2 · axes), the share of each one's gap that the node is moved by.
     """
 
     nodes: np.ndarray
@@ -34,19 +34,19 @@ class Seams:
     joints: np.ndarray
     signs: np.ndarray
     nearest: np.ndarray
-    fading: np.ndarray
+    shares_of_gap: np.ndarray
 
     @classmethod
     def of(cls, tiling: Tiling) -> "Seams":
         size, axes = math.prod(tiling.shape), range(len(tiling.shape))
         sides = [_side(tiling, axis, later) for axis in axes for later in (False, True)]
-        faces, keys, signs, nearest, fading = map(np.hstack, zip(*sides, strict=True))
+        faces, keys, signs, nearest, shares_of_gap = map(np.hstack, zip(*sides, strict=True))
         known = np.unique(np.append(keys[signs != 0], 0))
 
         def joints(keys: np.ndarray) -> np.ndarray:
             return np.minimum(np.searchsorted(known, keys), len(known) - 1)
 
-        return cls(known % size, faces, joints(keys), signs, joints(nearest), fading)
+        return cls(known % size, faces, joints(keys), signs, joints(nearest), shares_of_gap)
 
     def closed(self, total: jax.Array, gaps: jax.Array, deviations: jax.Array) -> jax.Array:
         """Move estimates (node, output, interval) by the gaps (joint, output, interval).
@@ -54,8 +54,8 @@ class Seams:
         An estimate moves less if its deviation (node, output) is below the joint's, so that one
         at a probe stays where it is.
         """
-        trust = jnp.minimum(1, deviations / (deviations[self.nodes[self.nearest.T]] + 1e-6))
-        weights = self.fading.T[..., None].astype(total.dtype) * trust
+        damping = jnp.minimum(1, deviations / (deviations[self.nodes[self.nearest.T]] + 1e-6))
+        weights = self.shares_of_gap.T[..., None].astype(total.dtype) * damping
 
         def move(total: jax.Array, axis: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             for nearest, weight in zip(*axis, strict=True):
@@ -89,7 +89,7 @@ def _side(tiling: Tiling, axis: int, later: bool) -> tuple[np.ndarray, ...]:
     along = (np.arange(size) - origins[0]) % size + origins[0] if wraps else np.arange(size)
     row = np.searchsorted(origins, along, side="right") - 1
     away = abs(along - edges[row + later]) / np.diff(edges)[row]
-    fading = -sign[row + later] * (away > 0) * (1 - away) ** 3
+    shares_of_gap = -sign[row + later] * (away > 0) * (1 - away) ** 3
     nearest = first_key + np.take(grid, edges[row + later] % size, axis)
-    fading = fading[np.indices(tiling.shape)[axis]]
-    return faces, keys, signs, nearest.reshape(-1, 1), fading.reshape(-1, 1)
+    shares_of_gap = shares_of_gap[np.indices(tiling.shape)[axis]]
+    return faces, keys, signs, nearest.reshape(-1, 1), shares_of_gap.reshape(-1, 1)

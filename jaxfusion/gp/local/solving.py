@@ -102,7 +102,9 @@ def _in_threads(task: Callable[[int], Iterator[None]], tasks: int, steps: int) -
         try:
             for number in range(tasks):
                 threads.submit(run, number)
-            for error in tracked((done.get() for _ in range(steps)), steps, "solving"):
+            for error in tracked(
+                (done.get() for _ in range(steps)), steps, "solving for the weights"
+            ):
                 if error:
                     raise error
         finally:

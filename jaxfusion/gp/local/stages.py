@@ -17,7 +17,7 @@ from jaxfusion.gp.local.neighbourhoods import Neighbourhoods
 from jaxfusion.gp.local.points import Points
 from jaxfusion.kernels import Prior
 
-_KINDS_AT_ONCE = 4
+_KINDS_AT_ONCE = 8
 
 
 class FirstStage(NamedTuple):
@@ -28,7 +28,7 @@ class FirstStage(NamedTuple):
         weights: (output, input).
         variance: (output,), when no input is missing.
         imputation: for each mask, the weights (missing input, other input).
-        imputation_errors: for each mask, the covariance of the error in those estimates.
+        imputation_errors: for each mask, the covariance of the error of the imputed inputs.
     """
 
     precision: np.ndarray
@@ -108,7 +108,7 @@ def _without(
     stage: SecondStage,
     innovation: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How the probes correct the estimates of missing inputs, and the variance that those add."""
+    """Return the probes' correction of the imputed inputs, and the variance that imputing adds."""
     early, late = np.split(mask, [weights.shape[1]])
     reach = stage.forecast[:, early]
     # The errors of the missing snapshots' estimates and of all the probes' forecasts.
@@ -128,7 +128,7 @@ def _filter(prior: Prior, tiles: Neighbourhoods, tile: int) -> tuple[np.ndarray,
 
 
 def _output_variance(prior: Prior, tiles: Neighbourhoods, tile: int) -> np.ndarray:
-    """The prior variance of the outputs. With a filter, they are what it leaves of the flow."""
+    """Return the outputs' prior variance. With a filter, the outputs are the flow less its part."""
     at_no_lag = gram.values_at(prior, np.zeros((tiles.outputs.places.shape[1], 1)))[..., 0]
     variance = at_no_lag.diagonal().astype(float)[tiles.outputs.variable]
     if tiles.tapped and tiles.pattern.snapshots:

@@ -1,7 +1,6 @@
 """Kriging: a Gaussian process over space and time, whose prior is learned from the measurements."""
 
-from jaxfusion.methods.kriging.holding_out import held_out
 from jaxfusion.methods.kriging.method import Kriging
 from jaxfusion.methods.kriging.model import KrigingModel
 
-__all__ = ["Kriging", "KrigingModel", "held_out"]
+__all__ = ["Kriging", "KrigingModel"]

@@ -42,7 +42,7 @@ class PriorDraw:
         weights: (region, *box), the region's share in the draw there.
         wires: reads the wires from the flattened (variable, *domain).
         snapshot_noise: (variable, node), the standard deviation of a snapshot's noise.
-        probe_noise: (wire,), likewise.
+        probe_noise: (wire,), the standard deviation of a probe's noise.
         domain: the padded grid. Node i of the field is at i modulo its size.
     """
 

@@ -7,7 +7,8 @@ import numpy as np
 from jaxfusion.methods.kriging.training_set import TrainingSet
 from jaxfusion.statistics.advection import LaggedCorrelation
 
-_MOST_INTERVALS = 32
+_FEWEST_INTERVALS, _MOST_VALUES = 32, 2**20
+"""A small grid has few independent values in a region, so it pools more pairs of snapshots."""
 _LEAST_EXPLAINED = 0.3
 """The share of the probes' change that advection must explain for its speed to count."""
 
@@ -33,7 +34,8 @@ class DriftFinder:
 
     def __init__(self, training: TrainingSet) -> None:
         count, tiling = training.columns.shape[1], training.layout.tiling
-        chosen = np.linspace(0, count - 1, min(count, _MOST_INTERVALS)).astype(int)
+        most = max(_FEWEST_INTERVALS, _MOST_VALUES // training.layout.seen.size)
+        chosen = np.linspace(0, count - 1, min(count, most)).astype(int)
         earlier, later = np.moveaxis(training.frames[..., chosen], -1, 1)
         seen = training.layout.seen.any(0).reshape(tiling.shape)
         self._training = training

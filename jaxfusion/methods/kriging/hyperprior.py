@@ -12,10 +12,6 @@ import numpy as np
 from jaxfusion._support.pytrees import Array
 from jaxfusion.methods.kriging.regions import Region
 
-RESOLVED = 0.9
-"""Snapshots that are correlated so well along the drift resolve nearly all of the flow in time."""
-_UNRESOLVED = 0.7
-"""Under this correlation half of the variance is new in each snapshot, and may be fast."""
 _SMOOTHING, _LIKENESS = 0.002, 0.05
 _CORRELATIONS = 0.05, 0.999
 """Outside this range, the logarithm of a correlation tells little."""
@@ -24,9 +20,9 @@ _CORRELATIONS = 0.05, 0.999
 class Hyperprior(NamedTuple):
     """A penalty on a region's covariance along its drift.
 
-    With no probes, it favours the kernel that is smoothest in time, as far as the snapshots resolve
-    the flow. With probes of some variables, the correlation of any other should fall within a
-    period no later than theirs does, raised to the power that matches the two at a whole period.
+    With no probes, it favours the kernel that is smoothest in time. With probes of some
+    variables, the correlation of any other should fall within a period no later than theirs does,
+    raised to the power that matches the two at a whole period.
 
     Attributes:
         smoothing: the weight of the first penalty.
@@ -38,8 +34,9 @@ class Hyperprior(NamedTuple):
 
     @classmethod
     def of(cls, region: Region) -> Self:
-        share = np.interp(region.drift.correlation, [_UNRESOLVED, RESOLVED], [0, 1])
-        return cls(np.array(0.0 if region.probed.any() else _SMOOTHING * share), region.probed)
+        """Snapshots that are not alike give no ground to think the flow smooth between them."""
+        smooth = region.drift.correlation > 0 and not region.probed.any()
+        return cls(np.array(_SMOOTHING * smooth), region.probed)
 
     @staticmethod
     def lags(region: Region) -> np.ndarray:

@@ -53,7 +53,7 @@ class TimeLattice:
     def of(
         cls, priors: Sequence[Prior], setup: Setup, step: float, smooth_time: float
     ) -> "TimeLattice":
-        """Tick with the probes' `step`, or with a multiple of it if they hardly change in that."""
+        """Tick at the probes' `step`, or at a multiple of it over which they hardly change."""
         step *= max(1, math.floor(min(smooth_time / 2, 1 / MOST_STEPS) / step + 1e-6))
         # What is slower than two periods is pinned by the snapshots, unless nothing is faster.
         reach = max(2.0, 14 * float(np.median([_steady_time(prior) for prior in priors])))

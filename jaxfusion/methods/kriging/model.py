@@ -53,8 +53,8 @@ class KrigingModel(Model):
         smooth_time: the time within which the flow at a point changes little. It spaces the knots.
         lattice: the instants at which realisations draw their noise.
         tables: the weights of each pattern of times.
-        filter: the weights that give an instant between knots from the probes around it. If it
-            is there, the tables give only what it leaves, which is smooth enough to interpolate.
+        filter: the weights that give an instant between knots from the probes around it. With a
+            filter, the tables give only the remainder, which is smooth enough to interpolate.
         solved_for: the flattened priors that the weights come from.
         fit_caveats: what the fit found that may make the error bar too small.
     """
@@ -228,7 +228,7 @@ class KrigingModel(Model):
     def posterior_mean(
         self, snapshots: jax.Array, probes: jax.Array, plan: KrigingPlan
     ) -> jax.Array:
-        """That of the scaled fluctuation (time, variable, node), from what `scaled` gives."""
+        """Return the scaled fluctuation's mean (time, variable, node), given `scaled` data."""
         pairs = zip(self.tables, plan.intervals, strict=True)
         knots = [at_knots(table, self.tiling, own, snapshots, probes) for table, own in pairs]
         mean = plan.values(jnp.concatenate(knots))

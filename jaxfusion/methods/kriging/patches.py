@@ -11,7 +11,7 @@ from jaxfusion.methods.kriging.training_set import TrainingSet
 
 _POINTS = 224
 """The size of a patch of one variable. It grows as the root of the number of variables."""
-_MOST_SHIFTS = 60
+_MOST_PLACES = 60
 _MOST_MIXED = 3
 """Probes off a lattice each have their own geometry, so a region then takes several patches."""
 _WIRES = 5
@@ -73,7 +73,7 @@ def region_patches(training: TrainingSet, region: np.ndarray, drift: np.ndarray)
 
 
 def _some(origins: np.ndarray) -> np.ndarray:
-    return origins[np.random.default_rng(0).permutation(len(origins))[:_MOST_SHIFTS]]
+    return np.random.default_rng(0).permutation(origins)[:_MOST_PLACES]
 
 
 def _pooled(candidates: Iterable[Points]) -> list[Patch]:

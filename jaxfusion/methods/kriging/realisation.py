@@ -44,8 +44,8 @@ class RealisationPlan:
         chunks: (chunk, tick, 2), the labels of the ticks whose noise each chunk filters.
         on_grid: reads the snapshots' instants and then the output's.
         at_probes: reads the probes' instants.
-        snapshots: (time, 2), the labels of their noise.
-        probes: likewise.
+        snapshots: (time, 2), the labels of the snapshots' noise.
+        probes: (time, 2), the labels of the probes' noise.
     """
 
     mean: KrigingPlan

@@ -20,7 +20,7 @@ from jaxfusion.methods.contract import Setup
 MOST_STEPS = 20
 """An interval has at most so many steps between knots, unless it has no probes and a fast drift."""
 _SPARSE_STEPS = 16
-"""It has so many if it needs more than that, since the probes' filter then takes a share."""
+"""The steps of an interval that would need over `MOST_STEPS`. The probes' filter fills them in."""
 _MOST_GROWTH = 1.6
 MOST_PATTERNS = 5
 _ALIKE = 0.025
@@ -181,7 +181,7 @@ def taps(step: float, smooth_time: float) -> tuple[float, ...]:
 
 
 def _knots(length: float, step: float, smooth_time: float) -> np.ndarray:
-    """Knots at every step if few suffice. Otherwise they crowd where the snapshots still tell."""
+    """Put a knot at every step if few suffice, and otherwise crowd them near the two snapshots."""
     count = max(1, int(np.ceil(length / step - 0.05)))
     first = max(step, smooth_time)
     if count <= MOST_STEPS:

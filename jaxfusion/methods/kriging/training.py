@@ -55,7 +55,8 @@ def starting_priors(
     variables, axes = len(training.layout.seen), regions[0].mask.ndim
     if kernel is None:
         kernel = _default_kernel(training, regions[_outwards(regions)[0][0]])
-    check_kernel(kernel, axes, variables)
+    else:
+        check_kernel(kernel, axes, variables)
     if isinstance(kernel, Prior):
         drift = np.broadcast_to(kernel.drift, axes)
         return [_on_host(dataclasses.replace(kernel, drift=drift))] * len(regions)
@@ -75,9 +76,10 @@ def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Regio
     progress = iter(tracked(range(sum(budgets)), sum(budgets), "learning"))
     _check_start(priors[order[0][0]], problems[order[0][0]])
     for (number, parent), budget in zip(order, budgets, strict=True):
-        start = priors[parent]
-        if number != parent:
-            start = _drifting(start, regions[number].drift.velocity)
+        start, velocity = priors[parent], regions[number].drift.velocity
+        # Drifts are found to a whole node, so within that the parent's learned one is the better.
+        if abs(velocity - regions[parent].drift.velocity).max() > 1:
+            start = _drifting(start, velocity)
         steps = itertools.islice(progress, budget)
         advance = functools.partial(next, steps, None)
         priors[number] = train_to_convergence(

@@ -19,6 +19,11 @@ from jaxfusion.operators.readings import at_times
 
 _MOST_BYTES = 96 * 2**20
 _MOST_INTERVALS = 600
+"""The training set is bounded in bytes and in intervals, so a longer record costs no more."""
+_QUARTER_RMS = 0.06
+"""The mean square change, as a share of the variance, of a change by a quarter of the rms."""
+_GUESSED_DISAGREEMENT = 2e-3
+"""Where no probe stands on a node, each sensor's noise is first taken as 3% of the rms."""
 
 
 def read_wires(
@@ -43,7 +48,7 @@ def _smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Tim
         measured, rig, wires, sampled, sampled[starts + np.append(0, lags)[:, None]]
     )
     change = np.median(np.square(values[1:] - values[0]).mean(1), 1)
-    return float(step * lags[change - change[0] < 0.06][-1])
+    return float(step * lags[change - change[0] < _QUARTER_RMS][-1])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,7 +122,7 @@ class TrainingSet:
     def lengths(self) -> np.ndarray:
         """(1 + axes, *space): the lengths of a Gaussian that changes as fast as the flow does.
 
-        That in time is taken from one snapshot to the next.
+        The length in time comes from the change between successive snapshots.
         """
         earlier, later = self.frames
         seen = self.layout.seen.reshape(earlier.shape[:-1])
@@ -142,7 +147,7 @@ class TrainingSet:
         flat = layout.tiling.flat(nodes.round().astype(int))
         variable = layout.wire_variable[layout.useful]
         meets = (nodes == nodes.round()).all(1) & (flat >= 0) & layout.seen[variable, flat]
-        squares = np.full(len(layout.seen), 2e-3)  # A guess, where they never meet.
+        squares = np.full(len(layout.seen), _GUESSED_DISAGREEMENT)
         for number in np.unique(variable[meets]):
             own = meets & (variable == number)
             in_snapshots = self.columns[number * layout.seen.shape[1] + flat[own]]
