@@ -1,12 +1,10 @@
 """Run the tutorials and the pages on covariances, and check what they claim."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxfusion as jf
-from jaxfusion.methods import StructuredFusion
 from jaxfusion.pipeline.job import Job
 from tests.commands import stopping_after
 from tests.pages import outputs, run
@@ -51,17 +49,13 @@ def test_a_users_covariance_is_learned_beats_the_spline_and_checks():
     assert page["errors"]["Matérn"] < 0.98 * page["errors"]["diagonal"]
 
 
-def test_a_network_beats_the_diagonal_method_with_or_without_a_truth_to_train_on(monkeypatch):
+def test_a_network_that_is_trained_as_a_kernel_nears_the_default_and_is_saved():
     page = tutorial("network")
-    measured, errors = page["measured"], page["errors"]
-    assert errors["network"] < 0.98 * errors["diagonal"]
-
-    jf.save(jf.fit(measured, StructuredFusion(page["untrained"]), homogeneous="z"), "model.h5")
-    model = jf.load("model.h5")
-    assert jax.tree.structure(model.correlations["u"]) == jax.tree.structure(page["network"])
-    monkeypatch.setattr("jaxfusion.data.blocks.BLOCK_BYTES", 500_000)
-    found = jf.score(jf.fuse(measured, model), page["truth"], homogeneous="z")["u"]
-    assert found.nrmse < 0.98 * errors["diagonal"]
+    errors = page["errors"]
+    assert errors["default"] < errors["trained"] < 1.03 * errors["default"]
+    assert errors["trained"] < 0.92 * errors["untrained"]
+    again = jf.fuse(page["measured"], page["loaded"]).mean["u"]
+    np.testing.assert_allclose(again, page["results"]["trained"].mean["u"], atol=1e-5)
 
 
 def test_the_manual_runs():
