@@ -10,8 +10,9 @@ from scipy.interpolate import CubicSpline
 import jaxfusion as jf
 from jaxfusion.covariances import Dense, Diagonal
 from jaxfusion.kernels import Kernel, Matern
+from jaxfusion.methods import Kriging
 from jaxfusion.operators import sampling
-from tests.flows import covariance, gaussian_flow, gaussian_values, nrmse, probes_at
+from tests.flows import covariance, gaussian_flow, gaussian_values, nrmse, probes_at, with_pause
 
 LENGTHS, DRIFT = (12, 8), 0.5
 
@@ -35,7 +36,7 @@ def optimal_error(rake, size, time_ratio, lengths, drift):
 
 @pytest.fixture(scope="module")
 def line():
-    return gaussian_flow((1201, 72), LENGTHS, DRIFT, periodic=False)
+    return gaussian_flow((3601, 72), LENGTHS, DRIFT, periodic=False)
 
 
 @pytest.mark.parametrize(
@@ -47,6 +48,37 @@ def test_any_layout_is_near_the_optimum(line, rake):
     result = jf.fuse(probes_at(line, list(rake), 10), "kriging")
     assert nrmse(result, line) < 1.15 * optimal_error(rake, 72, 10, LENGTHS, DRIFT)
     assert 0.92 < coverage(result, line, 10) < 0.97
+
+
+def test_snapshots_alone_follow_a_flow_that_crosses_a_quarter_of_the_field():
+    """It moves 24 nodes between snapshots, and there are more instants than the usual 21 knots."""
+    lengths, drift, ratio = (60, 3), 1.0, 24
+    truth = gaussian_flow((30 * ratio + 1, 96), lengths, drift, periodic=False)
+    model = jf.fit(measured := probes_at(truth, [], ratio), "kriging", homogeneous="z")
+    result = jf.fuse(measured, model)
+    assert nrmse(result, truth) < 1.15 * optimal_error([], 96, ratio, lengths, drift)
+    assert coverage(result, truth, ratio) > 0.92
+    beside = abs(result.mean["u"] - truth.values["u"]) <= 1.96 * result.std["u"]
+    assert beside[1::ratio].mean() > 0.9, "interpolating between knots would add an error"
+    assert "no sensor shows" in result.attributes["caveats"]
+
+
+def test_snapshots_that_alias_what_one_probe_sees_get_a_caveat(line):
+    waves = np.sin(2 * np.pi / 7 * np.arange(len(line.times)))[:, None] * (np.arange(72) > 60)
+    truth = jf.Field({"u": (line.values["u"] + waves).astype("f4")}, line.times, line.axes)
+    method = Kriging(Matern.initial([1, 5]), learn=False)
+    assert not jf.fit(probes_at(line, [66], 10), method).caveats()
+    assert "oscillates faster" in jf.fit(probes_at(truth, [66], 10), method).caveats()[0]
+
+
+def test_probes_that_pause_often_cost_little(line, regular_error):
+    measured, random = probes_at(line, range(6, 72, 12), 10), np.random.default_rng(0)
+    for start in np.arange(3400, 50, -110) + random.integers(10, size=31):
+        measured = with_pause(measured, start, start + random.integers(3, 9))
+    result = jf.fuse(measured, "kriging", homogeneous="z")
+    error = result.mean["u"] - line.values["u"][np.isin(line.times, result.times)]
+    assert error.std() / line.values["u"].std() < 1.3 * regular_error
+    assert 0.92 < np.mean(abs(error) <= 1.96 * result.std["u"]) < 0.97
 
 
 def test_a_plane_beats_the_paper_with_no_seams():
@@ -115,8 +147,8 @@ def test_irregular_records_cost_little(line, regular_error, kind):
         measured = dataclasses.replace(measured, probes={"u": probes}, positions={"z": nodes / 2})
     else:
         times = {
-            "fractional": np.arange(0, 12, 0.0973),
-            "jitter": np.clip(times + random.uniform(-0.01, 0.01, len(times)), 0, 12),
+            "fractional": np.arange(0, 36, 0.0973),
+            "jitter": np.clip(times + random.uniform(-0.01, 0.01, len(times)), 0, 36),
             "lost": np.delete(times, 50),
             "short": times[1:-1],
         }[kind]
@@ -201,7 +233,7 @@ def test_failures_say_so(line):
     with pytest.raises(jf.InputError, match="not positive definite"):
         jf.fit(measured, "kriging", kernel=Broken(np.zeros(())))
     with pytest.raises(jf.InputError, match="never vary"):
-        jf.fit(dataclasses.replace(measured, snapshots={"u": np.ones((121, 72))}), "kriging")
+        jf.fit(dataclasses.replace(measured, snapshots={"u": np.ones((361, 72))}), "kriging")
     with pytest.raises(jf.InputError, match="--time-ratio"):
         jf.fit(
             jf.Measurements(measured.snapshots, measured.snapshot_times, measured.axes), "kriging"

@@ -15,8 +15,8 @@ RATIO, SEED = 8, 3
 @pytest.fixture(scope="module")
 def truth():
     """Fine eddies on one half of a line, and coarse ones on the other."""
-    halves = [gaussian_values((401, 144), (8, length)) for length in (3, 9)]
-    return jf.Field({"u": np.hstack(halves).astype("f4")}, np.arange(401), {"z": np.arange(288)})
+    halves = [gaussian_values((1201, 144), (8, length)) for length in (3, 9)]
+    return jf.Field({"u": np.hstack(halves).astype("f4")}, np.arange(1201), {"z": np.arange(288)})
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +54,7 @@ def test_its_spread_is_the_error_bar_and_it_is_as_rough_as_the_truth(draw, model
     ours, true, smooth = (np.diff(x[:, :128], 2, axis=0).var() for x in flows)
     assert smooth < 0.8 * true and ours == pytest.approx(true, rel=0.2)
     ours, true = (np.diff(x, axis=1).std(0) for x in flows[:2])
-    # The first six seams lie well inside one half, where the prior is not a blend of both.
-    seams = np.add.outer(model.tiling.origins[0][1:7], [-1, 0])
-    assert (ours / true)[seams].mean() == pytest.approx(1, abs=0.06), "a seam would be rougher"
+    assert (ours / true)[np.r_[:120, 168:287]].max() < 1.2, "a seam would be rougher"
 
 
 def test_it_is_the_same_in_one_piece_in_a_window_and_by_resumed_blocks(
@@ -71,6 +69,9 @@ def test_it_is_the_same_in_one_piece_in_a_window_and_by_resumed_blocks(
     same(model.sample(jax.random.key(SEED), measured.snapshots, measured.probes))
     options = {"clean": False, "sample": SEED}
     same(jf.fuse(measured, model, window=(203, 290), every=3, **options), draw[203:291:3])
+    key, data = jax.random.key(SEED, impl="rbg"), (measured.snapshots, measured.probes)
+    whole, part = model.sample(key, *data).mean["u"], {"window": (203, 290), "every": 3}
+    same(jf.fuse(measured, model.realisation(key), clean=False, **part), whole[203:291:3])
     other = jf.fuse(measured, model, clean=False, sample=SEED + 1).mean["u"]
     assert (other - draw).std() > 0.05
 
