@@ -1,6 +1,8 @@
-"""Lower everything for GPU and TPU. Nothing here runs on one."""
+"""Lower everything for GPU and TPU, and for a mesh of devices. Nothing here runs on either."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +21,7 @@ MOVES = {"constant", "broadcast_in_dim", "reshape", "slice", "transpose"}
 def lowered(function, *arguments):
     """The StableHLO for both platforms, from float32 arguments.
 
-    It is lowered with x64 on, as otherwise nothing could be float64. Results are flattened, as
-    export cannot name our types.
+    It is lowered with x64 on, as otherwise nothing could be float64.
     """
     leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves))))
@@ -59,10 +60,76 @@ def measured():
     return jf.subsample(patch, 3, 3)
 
 
+@pytest.fixture(scope="module")
+def models(measured):
+    return {method: jf.fit(measured, method) for method in METHODS}
+
+
 @pytest.mark.parametrize("method", METHODS)
-def test_each_method(method, measured):
-    model = jf.fit(measured, method)
-    assert_portable(lowered(model, measured.snapshots, measured.probes))
+def test_each_method(method, models, measured):
+    assert_portable(lowered(models[method], measured.snapshots, measured.probes))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_is_traced_on_a_mesh(method, models, measured):
+    """Sharding is part of an array's type, so tracing for two devices needs none."""
+    model, data = models[method], (measured.snapshots, measured.probes)
+    mesh = jax.sharding.AbstractMesh((2,), ("record",), (jax.sharding.AxisType.Explicit,))
+    by_record = jax.NamedSharding(mesh, jax.P("record"))
+    batch = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((2, *x.shape), "f4", sharding=by_record), data
+    )
+    functions = [model]
+    if method in ("kriging", "regression"):
+        functions.append(lambda *data: model.sample(jax.random.key(0), *data))
+    for function in map(jax.vmap, functions):
+        for mapped in (function, jax.shard_map(function, mesh=mesh, out_specs=by_record.spec)):
+            assert jax.jit(mapped).trace(*batch).out_info.mean["u"].sharding.spec[0] == "record"
+
+
+ON_TWO_DEVICES = """
+import sys
+import jax
+import numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxfusion as jf
+from jaxfusion.gp.local import gram
+
+measured, model = map(jf.load, sys.argv[1:])
+used, values = set(), gram._values
+def watched(*arguments):
+    found = values(*arguments)
+    used.update(found.devices())
+    return found
+gram._values = watched
+with jax.default_device(jax.devices()[1]):
+    model.learned().prepare()
+assert used == {jax.devices()[1]}, used
+
+data = measured.snapshots, measured.probes
+expected, mesh = jf.fuse(measured, model, clean=False).mean["u"], jax.make_mesh((2,), ("record",))
+with jax.set_mesh(mesh):
+    batch = jax.device_put(jax.tree.map(lambda x: np.stack([0 * x, x]), data), jax.P("record"))
+    found = jax.vmap(model)(*batch).mean["u"]
+assert [shard.data.shape[0] for shard in found.addressable_shards] == [1, 1]
+np.testing.assert_allclose(np.asarray(found)[1], expected, atol=1e-5)
+"""
+
+
+def test_kriging_solves_on_the_default_device_and_runs_on_two(models, measured, tmp_path):
+    paths = tmp_path / "measured.h5", tmp_path / "model.h5"
+    jf.save(measured, paths[0])
+    jf.save(models["kriging"], paths[1])
+    subprocess.run([sys.executable, "-c", ON_TWO_DEVICES, *paths], check=True)
+
+
+@pytest.mark.parametrize("method", ["diagonal", "auto"])
+def test_an_exported_model_serialises_with_its_labels(method, models, measured):
+    model, data = models[method], (measured.snapshots, measured.probes)
+    exported = jax.export.export(jax.jit(model))(*data)
+    found, expected = jax.export.deserialize(exported.serialize()).call(*data), model(*data)
+    np.testing.assert_allclose(found.mean["u"], expected.mean["u"], atol=1e-5)
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
 
 
 @pytest.fixture(scope="module")

@@ -83,6 +83,31 @@ def test_a_kernel_on_a_grid_is_its_dense_matrix(kernel):
     np.testing.assert_allclose(expected @ solved.ravel(), x.ravel(), atol=1e-6)
 
 
+@pytest.mark.parametrize(("smoothness", "factor"), [(1.5, 3), (2.5, 5 / 3)])
+def test_materns_curvature_at_zero_lag_is_the_variance_of_the_slope(smoothness, factor):
+    """That is ν / (ν − 1) times the variance over the length squared."""
+    kernel = Matern.initial(LENGTHS, 2.0, smoothness)
+    curvature = jax.jit(jax.hessian(lambda lag: kernel(lag[:, None])[0]))(np.zeros(2))
+    np.testing.assert_allclose(curvature, np.diag(-2.0 * factor / LENGTHS**2), atol=1e-12)
+
+
+def test_the_gradient_in_every_leaf_equals_finite_differences():
+    kernel = 2.0 * random_sum(2) * Matern.initial(LENGTHS, smoothness=2.5) + Matern.initial([3, 1])
+    prior = Prior(kernel, np.log([0.1, 0.2]), np.log([[0.1, 0.2], [0.3, 0.4]]), np.array([0.8]))
+    random = np.random.default_rng(0)
+    weights = random.normal(size=(2, 2, len(POINTS) ** 2))
+    total = jax.jit(lambda prior: (weights * prior(lags_of(POINTS))).sum() + prior.noise.sum())
+    (leaves, tree), slopes = jax.tree.flatten(prior), jax.tree.leaves(jax.grad(total)(prior))
+    for number, (leaf, slope) in enumerate(zip(leaves, slopes, strict=True)):
+        step = 1e-6 * random.normal(size=leaf.shape)
+        after, before = (
+            total(tree.unflatten([*leaves[:number], np.asarray(moved), *leaves[number + 1 :]]))
+            for moved in (leaf + step, leaf - step)
+        )
+        assert np.vdot(slope, step) == pytest.approx(float(after - before) / 2, rel=1e-5)
+        assert after != before
+
+
 @jf.pytree
 class Misshapen(Kernel):
     def __call__(self, lags):

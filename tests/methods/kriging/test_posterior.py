@@ -1,5 +1,6 @@
 """The mean, the cost and the draws of a small model, against its dense Gaussian process."""
 
+import copy
 import dataclasses
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 
 import jaxfusion as jf
 from jaxfusion.kernels import GaussianSum, Prior
-from jaxfusion.methods.kriging import Kriging, held_out
+from jaxfusion.methods.kriging import Kriging
 from tests.flows import gaussian_flow
 
 SHAPE, RATIO, PROBE = (2, 7, 5), 2, 2
@@ -81,7 +82,9 @@ def test_the_mean_and_the_error_bar(model, measured, truth):
 
 
 def test_a_snapshot_that_is_held_out(model, measured, truth):
-    found, spread = map(stacked, held_out(model.learned(), measured, [1, 2]))
+    method = Kriging(model.priors[0], learn=False)
+    _, held = method.fit_held_out(measured, model.setup, np.array([1, 2]))
+    found, spread = stacked(held.mean), stacked(held.std)
     noise = np.array(model.priors[0].noise[0])[:, None] * model.snapshot_scaling.rms**2
     for number, instant in enumerate((2, 4)):
         others, near = {0, 2, 4, 6} - {instant}, range(instant - 2, instant + 3)
@@ -123,6 +126,37 @@ def test_no_call_gives_a_false_zero_gradient(model, measured, prepared):
     for function in (total, jax.jit(total)):
         with pytest.raises(jf.InputError, match=r"model\.cost"):
             jax.grad(function)(model.priors)
+
+
+def test_new_priors_are_solved_for_or_give_nan_under_jit(model, measured, truth):
+    (prior,) = model.priors
+    other = dataclasses.replace(model, priors=(dataclasses.replace(prior, drift=-prior.drift),))
+    call = jax.jit(lambda model: model(measured.snapshots, measured.probes).mean)
+    assert np.isnan(stacked(call(other))).all()
+    expected = dense_posterior(other, truth, instants=range(1, 6))[0]
+    found = stacked(call(other.prepare()))
+    np.testing.assert_allclose(found[:, MIDDLE], expected[:, MIDDLE], atol=1e-4)
+
+
+def test_the_gradient_in_the_scalings_and_weights_equals_finite_differences(model, measured, x64):
+    # JAX remembers the precision in which it last saw a constant, so the other tests' are copied.
+    random, model = np.random.default_rng(0), copy.deepcopy(model.learned()).prepare()
+    data = jax.tree.map(np.float64, (measured.snapshots, measured.probes))
+    leaves, tree = jax.tree.flatten((model.snapshot_scaling, model.probe_scaling, model.tables))
+    real = [number for number, leaf in enumerate(leaves) if leaf.dtype.kind == "f" and leaf.size]
+    steps = {number: random.normal(size=leaves[number].shape) for number in real}
+
+    def total(sizes):
+        moved = {n: leaves[n] + sizes[k] * steps[n] for k, n in enumerate(real)}
+        parts = tree.unflatten([moved.get(number, leaf) for number, leaf in enumerate(leaves)])
+        names = "snapshot_scaling", "probe_scaling", "tables"
+        result = dataclasses.replace(model, **dict(zip(names, parts, strict=True)))(*data)
+        return sum((x**2).sum() for x in jax.tree.leaves(result))
+
+    both = jax.jit(jax.value_and_grad(total))
+    differences = [(both(step)[0] - both(-step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(real))]
+    assert np.all(differences)
+    np.testing.assert_allclose(both(np.zeros(len(real)))[1], differences, rtol=1e-5)
 
 
 def test_many_draws_have_the_posteriors_mean_and_covariance(model, measured, truth):
