@@ -13,6 +13,7 @@ from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.geometry import sampled
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.runs import select
+from jaxfusion.methods.auto import AutoModel
 from jaxfusion.methods.base import Model, estimated_at, learned_part, nested
 from jaxfusion.methods.held_out import snapshots_at
 from jaxfusion.methods.kriging import KrigingModel
@@ -61,7 +62,7 @@ def try_on_snapshots(
             step = min((own.step for own in baseline.sensors), default=0) if baseline else 0
             found = _by_sensors(blind, measured, output, _SHIFTS * step if step else np.zeros(1))
         elif kriging is not None:
-            found = _by_kriging(kriging, measured, output)
+            found = _calibrated(_by_kriging(kriging, measured, output), model)
         else:
             found = _by_thinning(model, measured, output)
     except InputError:  # Too few snapshots, or gaps too long. Other causes stop the run itself.
@@ -99,6 +100,14 @@ def _by_kriging(model: KrigingModel, measured: Measurements, output: np.ndarray)
     held = _chosen(measured, output, np.arange(2, len(measured.snapshot_times) - 2))
     mean, std = held_out(model, measured, held)
     return _Estimates(held, np.zeros(1), {name: x[None] for name, x in mean.items()}, std, True)
+
+
+def _calibrated(found: _Estimates, model: Model) -> _Estimates:
+    """Apply the usual factor by which `Auto` corrects the variance of its parts."""
+    if not isinstance(model, AutoModel) or model.activity is None:
+        return found
+    factors = {name: np.sqrt(model.activity.usual(name)) for name in found.std}
+    return found._replace(std={name: factors[name] * std for name, std in found.std.items()})
 
 
 def _by_thinning(model: Model, measured: Measurements, output: np.ndarray) -> _Estimates:
