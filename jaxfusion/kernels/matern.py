@@ -1,5 +1,7 @@
 """The Matérn kernels."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,4 +82,8 @@ def _five_halves(squares: jax.Array) -> jax.Array:
 # root would lose that slope at q = 0, and with it the variance of the field's derivative.
 _three_halves.defjvps(lambda tangent, _, squares: -tangent * _one_half(squares) / 2)
 _five_halves.defjvps(lambda tangent, _, squares: -tangent * _three_halves(squares) / 6)
-_CORRELATIONS = {0.5: _one_half, 1.5: _three_halves, 2.5: _five_halves}
+_CORRELATIONS: dict[float, Callable[[jax.Array], jax.Array]] = {
+    0.5: _one_half,
+    1.5: _three_halves,
+    2.5: _five_halves,
+}

@@ -37,7 +37,7 @@ class DriftFinder:
         most = max(_FEWEST_INTERVALS, _MOST_VALUES // training.layout.seen.size)
         chosen = np.linspace(0, count - 1, min(count, most)).astype(int)
         earlier, later = np.moveaxis(training.frames[..., chosen], -1, 1)
-        seen = training.layout.seen.any(0).reshape(tiling.shape)
+        seen = np.reshape(training.layout.seen.any(0), tiling.shape)
         self._training = training
         self._correlation = LaggedCorrelation(earlier, later, seen, tiling.periodic)
 

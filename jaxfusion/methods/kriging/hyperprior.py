@@ -46,7 +46,7 @@ class Hyperprior(NamedTuple):
     def __call__(self, values: jax.Array) -> jax.Array:
         """Return the penalty, given covariances (variable, variable, lag) that start at `lags`."""
         own = values[..., :3].diagonal()
-        penalty = self.smoothing * jnp.log(1e-3 + jnp.maximum(0, (own[0] - own[1]).sum()))
+        penalty = jnp.log(1e-3 + jnp.maximum(0, (own[0] - own[1]).sum())) * self.smoothing
         if len(values) == 1:
             return penalty
         decay = -jnp.log(jnp.clip(own[1:] / own[0], *_CORRELATIONS))

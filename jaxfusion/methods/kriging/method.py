@@ -143,7 +143,7 @@ def _caveats(
     measured: Measurements, setup: Setup, training: TrainingSet, regions: list[Region]
 ) -> Iterator[str]:
     masks = np.array([region.mask for region in regions])
-    values = training.independent_values(masks.any(0)) * training.columns.shape[1]
+    values = training.independent_values(masks.max(0)) * training.columns.shape[1]
     if values < _FEWEST_VALUES:
         yield (
             f"the snapshots hold only some {values:.0f} independent values, which is little to "

@@ -6,6 +6,7 @@ import itertools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfusion._support.progress import tracked
@@ -91,7 +92,7 @@ def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Regio
 
 
 def _loss(prior: Prior, problem: _Problem) -> jax.Array:
-    values, geometry = prior(problem.geometry.lags), problem.geometry
+    values, geometry = prior(jnp.asarray(problem.geometry.lags)), problem.geometry
     patches = geometry.covariances(values, prior.noise), problem.moments, geometry.observed
     misfits = jax.lax.map(lambda patch: likelihood_loss(*patch), patches)
     return (problem.shares * misfits).sum() + problem.hyperprior(values)
