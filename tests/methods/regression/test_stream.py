@@ -9,6 +9,7 @@ import pytest
 
 import jaxfusion as jf
 from jaxfusion.methods import Regression
+from tests import pages
 from tests.methods.regression.test_regression import TICKS, experiment, flow, rake, rms
 
 LENGTH = 240
@@ -79,3 +80,11 @@ def test_bad_use_is_refused(model):
         jf.fit(experiment(), "time").stream()
     with pytest.raises(jf.InputError, match="True or False"):
         jf.fit(experiment(), "regression", causal="yes")
+
+
+def test_the_tutorial():
+    page = pages.run("tutorials/stream.md")
+    error, std = page["mean"] - page["true"], page["std"]
+    assert rms(error[150:]) < 0.75 * page["true"].std(0).mean()
+    assert np.mean(abs(error) < 1.96 * std) > 0.9
+    assert rms(std[0]) > 1.3 * rms(std[150:])
