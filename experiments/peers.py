@@ -2,7 +2,7 @@
 
 Both are linear maps from the history of all probes and signals to the field, in plain NumPy. Their
 users choose the delays by hand. Here each gets the best of several runs of delays, as judged on
-held-out snapshots. Neither takes gaps or masks.
+held-out snapshots. Neither takes gaps, and a mask counts as a velocity of 0.
 """
 
 from collections.abc import Callable
@@ -95,6 +95,7 @@ def _histories(
 def _reconstruct(estimator: Estimator, measured: jf.Measurements, times: np.ndarray) -> jf.Field:
     channels, taken = _channels(measured), measured.snapshot_times
     fields = np.stack([record[:] for record in measured.snapshots.values()], 1, dtype=float)
+    fields = np.nan_to_num(fields)
     mean = fields.mean(0)
     scores, sizes, modes = _pod((fields - mean).reshape(len(fields), -1))
     targets, held = scores * sizes, np.arange(len(taken)) % 5 == 2

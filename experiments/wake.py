@@ -68,7 +68,7 @@ WAKE_ROWS: dict[str, tuple[str, Callable[[jf.Measurements], jf.Measurements]]] =
     "few": ("wires and taps, 100 snapshots", few_snapshots),
     "noise": ("wires and taps, and 10 signals of noise", with_noise),
 }
-PARTS = [*WAKE_ROWS, "jet", "realisation"]
+PARTS = [*WAKE_ROWS, "bar", "jet", "realisation"]
 
 
 def stacked(values: dict[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
@@ -83,8 +83,10 @@ def print_rows(label: str, case: Case, method: str, groups: Sequence[Sequence[st
     for names in groups:
         true = stacked(truth.values, names)
         errors = [stacked(values, names) - true for values in (*peers, fused.mean)]
-        scores = " | ".join(f"{np.sqrt(np.mean(e**2) / true.var(1).mean()):.3f}" for e in errors)
-        inside = np.mean(abs(errors[-1]) <= 1.96 * stacked(fused.std, names))
+        flow = np.isfinite(true)  # A body is NaN.
+        energy = true.var(1)[flow[:, 0]].mean()
+        scores = " | ".join(f"{np.sqrt(np.mean(e[flow] ** 2) / energy):.3f}" for e in errors)
+        inside = np.mean((abs(errors[-1]) <= 1.96 * stacked(fused.std, names))[flow])
         print(f"| {label} | {', '.join(names)} | {scores} | {inside:.1%} |", flush=True)
 
 
@@ -129,7 +131,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "data",
         nargs="?",
         type=Path,
-        help="the folder of wake.h5, wake_truth.h5 and jet.h5 (default: the packaged wake, no jet)",
+        help="the folder of the wake, the bar and the jet (default: the packaged wake alone)",
     )
     parser.add_argument("--method", default="auto", help="default: auto")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART")
@@ -145,6 +147,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for part, (label, change) in WAKE_ROWS.items():
         if part in options.only:
             print_rows(f"wake: {label}", (change(measured), truth), options.method, ["uv"])
+    if "bar" in options.only and options.data:
+        bar = jf.load(options.data / "bar.h5"), jf.load(options.data / "bar_truth.h5")
+        print_rows("bar: wires and taps", bar, options.method, ["uv"])
     if "jet" in options.only and options.data:
         jet = jf.load(options.data / "jet.h5")
         print_rows("jet (8, 6)", (jf.subsample(jet, 8, 6), jet), options.method, "uv")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
-from tests.pages import DOCS, outputs, run
+from tests.pages import BLOCK, DOCS, outputs, run
 
 PACKAGE = Path(jf.__file__).parent
 
@@ -77,6 +77,13 @@ def test_the_example_of_an_ensemble():
     )
 
 
-def test_the_first_example():
+def test_the_examples_of_the_readme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(BLOCK.search((DOCS / "lab-guide.md").read_text("utf-8"))[1], {})  # It writes the files.
     page = run("../README.md")
-    assert jf.score(page["result"], page["truth"])["u"].nrmse < 0.237
+    assert page["result"].units["pressure"] == "Pa"
+    assert 0 < np.median(page["error_bar"]) < page["pressure"].std(0).max()
+    exact = jf.closed_form(page["cost"]).value
+    np.testing.assert_allclose(page["solution"].value, exact, atol=1e-3)
+    assert np.std(exact - page["u"]) < min(np.std(page[x] - page["u"]) for x in "ab")
+    assert np.std(page["batch"].mean["u"][0] - page["flow"].values["u"]) < 0.03

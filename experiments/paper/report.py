@@ -30,9 +30,16 @@ class Report:
         self.figures.append(name)
 
     def refresh(self, page: Path) -> None:
-        """Put each table between its marker comments, and each figure in figures/ by the page."""
+        """Put each table between its marker comments, and each figure in figures/ by the page.
+
+        A table that the page only links to goes into tables/, as CSV.
+        """
         text = page.read_text(encoding="utf-8")
         for table in self.tables:
+            if f"](tables/{table.name}.csv)" in text:
+                (page.parent / "tables").mkdir(exist_ok=True)
+                shutil.copy(self.folder / f"{table.name}.csv", page.parent / "tables")
+                continue
             begin, end = (f"<!-- {edge} {table.name} -->" for edge in ("begin", "end"))
             old = re.search(f"{re.escape(begin)}.*?{re.escape(end)}", text, re.DOTALL)
             if not old:

@@ -57,8 +57,11 @@ def test_a_folder_gives_every_table_and_refreshes_the_manual(tmp_path, monkeypat
     command.main([str(tmp_path), "--out", str(out), "--methods", "lse", "--docs"])
 
     after = page.read_text(encoding="utf-8")
-    assert after.count("<!-- begin") == len(list(out.glob("*.csv"))) == 5
-    assert all(table.read_text(encoding="utf-8") in after for table in out.glob("*.md"))
+    linked = {table.stem for table in (tmp_path / "tables").iterdir()}
+    assert linked == {"cases_v", "cases_w"}
+    shown = [table for table in out.glob("*.md") if table.stem not in linked]
+    assert after.count("<!-- begin") == len(shown) == 3
+    assert all(table.read_text(encoding="utf-8") in after for table in shown)
     assert after.partition("<!-- begin")[0] == before.partition("<!-- begin")[0]
     assert after.rpartition("<!-- end")[2] == before.rpartition("<!-- end")[2]
     figures = list((tmp_path / "figures").iterdir())
