@@ -23,8 +23,11 @@ POOLING_REACH = 4
 """Likewise for the average in time of a variance."""
 _WIDTHS = np.array([1.0, 2.0, 3.0])
 """The standard deviations, in instants, of the Gaussians that the filter is made of."""
-_MOST_NOISE = 4.0
+_MOST_NOISE = 8.0
 """The noise may have so many times the sample's variance: a harmonic error leaves no residual."""
+_ALL_NOISE = 0.4
+"""Many combinations of the filters pass only noise. The sample's variance is scaled until it is the
+whole output of this share of them, and in none is it taken as more than the whole."""
 _MOST_POINTS = 2**18
 _RIDGE = 1e-6
 
@@ -111,9 +114,12 @@ def learn_smoothing(pressure: Pressure, velocity: Vector, rate: Derivative) -> n
     sizes = np.where(sizes > 0, sizes, np.inf)
     whole, of_noise = whole / sizes, of_noise / sizes
     gram = whole @ whole.T + _RIDGE * np.eye(len(sizes))
-    # The sample is scaled until it is the whole of some filter's output, which noise cannot exceed.
-    excess = max(1 / _MOST_NOISE, scipy.linalg.eigvalsh(of_noise @ of_noise.T, gram)[-1])
-    return (-np.linalg.solve(gram, of_noise @ noise) / excess / sizes[:, 0]).reshape(shape)
+    # In these combinations of the filters, the outputs of p are uncorrelated, as are those of n.
+    shares, combinations = scipy.linalg.eigh(of_noise @ of_noise.T, gram)
+    ceilings = 1 / np.maximum(shares, 1 / _MOST_NOISE)
+    scales = np.minimum(ceilings, np.quantile(ceilings, _ALL_NOISE))
+    found = -combinations @ (scales * (combinations.T @ (of_noise @ noise)))
+    return (found / sizes[:, 0]).reshape(shape)
 
 
 @jax.jit

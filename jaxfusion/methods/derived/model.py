@@ -22,7 +22,7 @@ from jaxfusion.physics.smoothing import smoothed
 
 REALISATIONS = 6
 """Each costs about as much as the estimate. Variances are also pooled over nodes or instants."""
-_LEAST_GAIN = 0.25
+_LEAST_GAIN = 0.5
 """An error that obeys the equations leaves no residual, so a small one narrows only so far."""
 
 
