@@ -103,7 +103,7 @@ class _Deriver:
         # Under `grad` the values can still be looked at, but under `jit` they cannot.
         seen = [jax.lax.stop_gradient(x) if _is_traced(x) else x for x in samples.values()]
         concrete = not any(map(_is_traced, seen))
-        mask = np.isnan(seen).all((1, 2)).any(0) if concrete else np.zeros(flow.shape, bool)
+        mask: Any = np.isnan(seen).all((1, 2)).any(0) if concrete else np.zeros(flow.shape, bool)
         grid, pressure = Grid.of(flow, mask), None
         step = typical_step(field.times) if count > 1 else 1.0
         if asked.has_pressure:
@@ -112,7 +112,8 @@ class _Deriver:
             if concrete and not any(map(_is_traced, field.values.values())):
                 flow.check_stream_in_plane(field.values, field.units, "pressure")
             if concrete and count > 2:
-                even = np.isclose(*np.diff(field.times[runs], axis=0), rtol=0.5, atol=0)
+                before, after = np.diff(field.times[runs], axis=0)
+                even = np.isclose(before, after, rtol=0.5, atol=0)
                 even |= not even.any()
                 remedy = "Fuse the record with `--derive pressure`, or write more instants."
                 warn_if_far_apart(np.moveaxis(np.array(seen), 0, -1)[:, even], step, remedy)

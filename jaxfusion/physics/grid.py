@@ -1,6 +1,8 @@
 """A flow's masked grid, and the quantities that follow from the velocity's gradient on it."""
 
-from collections.abc import Mapping, Sequence
+import functools
+import operator
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +15,11 @@ from jaxfusion.physics.flow import Flow
 
 Vector = Sequence[jax.Array]
 """An array (..., *space) for each direction of a flow."""
+
+
+def total(terms: Iterable[Any]) -> jax.Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(operator.add, terms)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -73,7 +80,7 @@ class Grid:
 
     def divergence(self, velocity: Vector) -> jax.Array:
         """∇·u. On a plane it is −∂w/∂z, the squeezing of the flow through the plane."""
-        return sum(slope.apply(part) for slope, part in zip(self.slopes, velocity, strict=True))
+        return total(slope.apply(part) for slope, part in zip(self.slopes, velocity, strict=True))
 
     def vorticity(self, velocity: Vector) -> dict[str, jax.Array]:
         """∇ × u, right-handed in x, y and z, by the letter of each component that is known."""
@@ -90,9 +97,9 @@ class Grid:
         """Q = ½ (‖Ω‖² − ‖S‖²) = −½ Σ ∂ᵢuⱼ ∂ⱼuᵢ, which is positive where rotation beats strain."""
         gradient = [[slope.apply(part) for slope in self.slopes] for part in velocity]
         pairs = np.ndindex(len(velocity), len(velocity))
-        return -sum(gradient[i][j] * gradient[j][i] for i, j in pairs) / 2
+        return -total(gradient[i][j] * gradient[j][i] for i, j in pairs) / 2
 
     def advection(self, velocity: Vector) -> Vector:
         """(u·∇) u."""
         carriers = list(zip(velocity, self.slopes, strict=True))
-        return [sum(speed * slope.apply(part) for speed, slope in carriers) for part in velocity]
+        return [total(speed * slope.apply(part) for speed, slope in carriers) for part in velocity]

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.axes import Axis
-from jaxfusion.physics.grid import Grid, Vector
+from jaxfusion.physics.grid import Grid, Vector, total
 from jaxfusion.physics.levels import Bridges
 from jaxfusion.physics.poisson import Separable, Sweep
 
@@ -107,16 +107,16 @@ class Integrator:
 
     def unexplained(self, gradient: Vector, integral: jax.Array) -> tuple[Vector, jax.Array]:
         """Return what an integral leaves of a gradient, and its weighted sum (time,) of squares."""
-        left, total = [], jnp.zeros(len(integral), integral.dtype)
+        left, squares = [], jnp.zeros(len(integral), integral.dtype)
         for part, weight, step, n in zip(
             gradient, self.weights, self.steps, self.axes, strict=True
         ):
             axis = n + 1
             jump = step * (part + jnp.roll(part, -1, axis)) / 2
             misfit = jnp.where(weight > 0, jump - jnp.roll(integral, -1, axis) + integral, 0)
-            total += (weight * misfit**2).reshape(len(total), -1).sum(1)
+            squares += (weight * misfit**2).reshape(len(squares), -1).sum(1)
             left.append((misfit / step + jnp.roll(misfit / step, 1, axis)) / 2)
-        return left, total
+        return left, squares
 
     def _solve(self, gradient: Vector, known: jax.Array | None) -> jax.Array:
         dtype = gradient[0].dtype
@@ -131,7 +131,7 @@ class Integrator:
 
         def inflow(differences: Vector) -> jax.Array:
             fluxes = (weight * x for weight, x in zip(weights, differences, strict=True))
-            return sum(jnp.roll(x, 1, n) - x for x, n in zip(fluxes, self.axes, strict=True))
+            return total(jnp.roll(x, 1, n) - x for x, n in zip(fluxes, self.axes, strict=True))
 
         def laplacian(values: jax.Array) -> jax.Array:
             differences = [jnp.roll(values, -1, n) - values for n in self.axes]

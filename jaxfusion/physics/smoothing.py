@@ -29,7 +29,8 @@ _ALL_NOISE = 0.4
 """Many combinations of the filters pass only noise. The sample's variance is scaled until it is the
 whole output of this share of them, and in none is it taken as more than the whole."""
 _MOST_POINTS = 2**18
-_RIDGE = 1e-6
+_RIDGE = 1e-4
+"""Without it, large coefficients that cancel on one wave would fail to at the ends of a run."""
 
 
 @pytree
@@ -72,7 +73,7 @@ class TimeFilters:
 
 def _along_time(weights: Array, values: jax.Array) -> jax.Array:
     shaped = weights.reshape(*weights.shape, *[1] * (values.ndim - 1))
-    return Derivative(shaped, None, np.True_, -values.ndim, False, values.shape).apply(values)
+    return Derivative(shaped, None, np.array(True), -values.ndim, False, values.shape).apply(values)
 
 
 def smoothed(

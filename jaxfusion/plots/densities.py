@@ -46,7 +46,8 @@ def in_time(values: np.ndarray, times: np.ndarray) -> Density | None:
     longest = int(np.diff(gaps).max()) - 1
     segment = int(np.clip(longest // 4, min(max(longest, 2), 8 * SHORTEST), _LONGEST))
     windows = np.lib.stride_tricks.sliding_window_view(values, segment, 0)[:: segment // 2]
-    return _averaged(*_periodograms(windows, step, "hann"), _OVERLAP)
+    frequencies, densities, counts = _periodograms(windows, step, "hann")
+    return _averaged(frequencies, densities, counts, _OVERLAP)
 
 
 def in_space(

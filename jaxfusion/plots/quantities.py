@@ -129,7 +129,9 @@ def named_quantity(
     if name == "vorticity":
         return vorticity(field, view, velocity)
     if name in ("q", "divergence"):
-        lazy = {key: LazyRecord(x.__getitem__, x.shape, x.dtype) for key, x in field.values.items()}
+        lazy: dict[str, Record] = {
+            key: LazyRecord(x.__getitem__, x.shape, x.dtype) for key, x in field.values.items()
+        }
         found = derive(dataclasses.replace(field, values=lazy), name, velocity=velocity)
         return named_quantity(found, name, view, velocity)
     known = [*field.values, *(f"{key}_std" for key in std), "vorticity", "q", "divergence"]

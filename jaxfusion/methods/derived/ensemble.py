@@ -30,7 +30,7 @@ class Ensemble:
         """Draw from a model that is prepared."""
         seen: dict[str, Any] = {}
 
-        def varying_leaves(key: jax.Array) -> dict[int, jax.Array]:
+        def varying_leaves(key: jax.Array) -> dict[int, Any]:
             leaves, seen["tree"] = jax.tree.flatten(model.realisation(key))
             traced = {n: x for n, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
             seen["shared"] = [None if n in traced else x for n, x in enumerate(leaves)]
@@ -47,7 +47,9 @@ class Ensemble:
 
         def add(total: T, own: tuple[jax.Array, ...]) -> tuple[T, None]:
             replaced = dict(zip(self.places, own, strict=True))
-            found = function(tree.unflatten([replaced.get(n, x) for n, x in enumerate(leaves)]))
+            found = function(
+                jax.tree.unflatten(tree, [replaced.get(n, x) for n, x in enumerate(leaves)])
+            )
             return jax.tree.map(lambda x, y: x + y.astype(x.dtype) / count, total, found), None
 
         return jax.lax.scan(add, zeros, self.varying)[0]

@@ -102,7 +102,7 @@ class Derived(Model):
     @functools.cached_property
     def _timeline(self) -> Timeline | None:
         learned = self.learned_pressure
-        return learned and Timeline.of(self.setup.clocks, learned.crossing_time)
+        return Timeline.of(self.setup.clocks, learned.crossing_time) if learned else None
 
     def prepare(self) -> Self:
         clocks = self.setup.clocks

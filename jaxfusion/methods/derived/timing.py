@@ -93,7 +93,8 @@ class Timeline:
         needed = clock[np.cumsum(opened - closed)[:-1] > 0]
         times = np.union1d(needed, output)
         spans = np.minimum(clock[first], output), np.maximum(clock[last], output)
-        return cls(times, *(np.searchsorted(times, x) for x in (output, needed, spans)), step)
+        outputs, ticks, places = (np.searchsorted(times, x) for x in (output, needed, spans))
+        return cls(times, outputs, ticks, places, step)
 
     @property
     def reach(self) -> float:
@@ -132,8 +133,8 @@ class Timeline:
         if length not in self._sizes:
             starts, stops = self.spans[0, : len(self.outputs) - length + 1], self.spans[1] + 1
             bounds = np.stack([starts, stops[length - 1 :]])
-            counts = (np.diff(x, axis=0) for x in (bounds, np.searchsorted(self.ticks, bounds)))
-            self._sizes[length] = tuple(int(count.max()) for count in counts)
+            ticks = np.searchsorted(self.ticks, bounds)
+            self._sizes[length] = int(np.ptp(bounds, 0).max()), int(np.ptp(ticks, 0).max())
         return self._sizes[length]
 
 
