@@ -10,7 +10,7 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.data.blocks import LazyRecord, Record
 from jaxfusion.data.runs import select
 from jaxfusion.methods import Model
-from jaxfusion.methods.base import estimated_at
+from jaxfusion.methods.base import estimated_at, retimed
 from jaxfusion.methods.calibration import HeldOutErrors, expected_nrmse
 from jaxfusion.methods.held_out import Fields, HeldOut
 from jaxfusion.pipeline.caveats import caveats_of
@@ -52,11 +52,12 @@ class Validation:
 
 def validations(trial: Trial, model: Model, held: HeldOut) -> dict[str, Validation]:
     """Score each variable, given the model of the whole record and its held-out estimates."""
-    measured, needs, instants = trial.measured, model.needs(), trial.typical_times
+    measured, needs = trial.measured, model.needs()
     aliased = Spacing.of(measured, model.setup.rig, model.setup.clocks).aliased
     common = (*trial.caveats, *caveats_of(model), *blackout(measured, needs, trial.clock))
     if held.std:
-        real, wide = estimated_at(model, measured, instants).std, held.std
+        model = retimed(model, model.setup.clocks)
+        real, wide = model.std_by_phase(measured), held.std
     else:
         real, wide = gaps.stand_in_error_bars(trial, model, held, aliased)
     errors = HeldOutErrors(dataclasses.replace(held, std=wide), trial.snapshots, trial.variances)

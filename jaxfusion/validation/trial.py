@@ -23,9 +23,8 @@ from jaxfusion.pipeline.records import cleaned_runs
 from jaxfusion.pipeline.runs import joined_runs
 from jaxfusion.statistics.moments import pooled_mean
 
-_SAMPLE_BYTES, _FEWEST_SAMPLED = 8 * 2**20, 24
-"""A sample of whole fields takes so much memory, unless it would then have fewer instants."""
-_GOLDEN = (5**0.5 - 1) / 2
+_SAMPLE_BYTES, _SAMPLED = 8 * 2**20, (24, 512)
+"""A sample of whole fields takes so much memory, if their number then lies in this range."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,12 +101,6 @@ class Trial:
         """The times of the held-out snapshots."""
         return self.measured.snapshot_times[self.indices]
 
-    @property
-    def typical_times(self) -> np.ndarray:
-        """Instants at all phases and from the whole record, by steps of the golden ratio."""
-        shares = np.arange(len(spread(len(self.clock), self.measured))) * _GOLDEN % 1
-        return self.clock[np.unique((shares * len(self.clock)).astype(int))]
-
     def fit(self, method: Method) -> tuple[Model, HeldOut]:
         """Return a method's model of the whole record, and its held-out estimates."""
         _, setup = set_up(self.measured, method, self.homogeneous, self.clock)
@@ -129,5 +122,5 @@ def held_out(measured: Measurements, clock: np.ndarray) -> np.ndarray:
 
 def spread(count: int, measured: Measurements) -> np.ndarray:
     """As many of `count` instants, evenly spread, as a sample of whole fields has room for."""
-    room = max(_FEWEST_SAMPLED, _SAMPLE_BYTES // instant_bytes(measured.snapshots.values()))
+    room = np.clip(_SAMPLE_BYTES // instant_bytes(measured.snapshots.values()), *_SAMPLED)
     return np.linspace(0, count - 1, min(count, room)).round().astype(int)

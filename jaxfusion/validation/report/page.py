@@ -101,13 +101,21 @@ def _figure(figure: "Figure", caption: str) -> str:
 
 def _summary(trial: Trial, model: Model, results: Mapping[str, Validation]) -> Iterator[str]:
     options = {key: value for key, value in json.loads(model.setup.options).items() if value != []}
+    scored = (
+        x.coordinates[at]
+        for x, at in zip(model.setup.rig.axes, np.nonzero(trial.nodes), strict=True)
+    )
+    bounds = " and ".join(
+        f"{at.min():g} ≤ {axis.name} ≤ {at.max():g}"
+        for axis, at in zip(model.setup.rig.axes, scored, strict=True)
+    )
     version, total = importlib.metadata.version("jaxfusion"), len(trial.measured.snapshot_times)
     method = repr(model.method) + f" with {json.dumps(options, ensure_ascii=False)}" * bool(options)
     yield _tag(
         "p",
         f"jaxfusion {version} estimated {len(trial.indices)} of the {total} snapshots as if it had "
         f"not been shown them, by the method {method}. It scored {trial.nodes.sum():,} of the "
-        f"{trial.nodes.size:,} nodes.",
+        f"{trial.nodes.size:,} nodes{f', where {bounds}' * (not trial.nodes.all())}.",
     )
     yield _table(
         ["variable", "NRMSE to expect", "held-out NRMSE", "in the 95% interval", "reliable"],
@@ -214,7 +222,9 @@ def _coverage(trial: Trial, held: HeldOut) -> str:
     return _figure(
         figures.coverages(trial, held),
         "The share of the held-out values in the interval of each nominal level, with the high "
-        "levels enlarged on the right. Below the dotted line, the error bar is too narrow.",
+        "levels enlarged on the right. Below the dotted line, the error bar is too narrow. "
+        "A method that calibrates its error bar on held-out snapshots has an advantage here, which "
+        "it has not at the wire below.",
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from jaxfusion._support.errors import FusionWarning, InputError
+from jaxfusion._support.progress import showing_progress
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.blocks import LazyRecord, Record, cut, instant_bytes, same_length
 from jaxfusion.data.geometry import Clocks, Rig, paused
@@ -58,7 +59,8 @@ class HeldOutWire:
         run = _stretch(measured)
         times, readings = measured.probe_times[run], measured.probes[name][run][:, probe]
         rest = _without_probe(measured, probe)
-        with warnings.catch_warnings(action="ignore", category=FusionWarning):
+        quiet = warnings.catch_warnings(action="ignore", category=FusionWarning)
+        with quiet, showing_progress(False):  # This fit's forecast is not the record's.
             model = fit_unprepared(rest, method, trial.homogeneous, times)
             model = retimed(model, Clocks.of_record(rest, times))
         if name not in model.needs().outputs:
