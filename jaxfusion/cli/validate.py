@@ -21,6 +21,7 @@ from jaxfusion.cli.options import (
     print_json,
     region_of,
 )
+from jaxfusion.cli.physics import add_physics, with_physics
 
 if TYPE_CHECKING:
     from jaxfusion.data.measurements import Measurements
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("runs", nargs="+", metavar="MEASUREMENTS", help="a file for each run")
     add_method(parser, "all")
+    add_physics(parser)
     add_homogeneous(parser)
     add_region(parser)
     add_clean(parser)
@@ -54,7 +56,9 @@ def run(options: argparse.Namespace) -> None:
     with showing_progress():
         results = validate(
             runs,
-            as_method(options.method or DEFAULT_METHOD, dict(options.option)),
+            with_physics(
+                as_method(options.method or DEFAULT_METHOD, dict(options.option)), options
+            ),
             homogeneous=options.homogeneous,
             region=region_of(options),
             clean=options.clean,
@@ -80,9 +84,9 @@ def run(options: argparse.Namespace) -> None:
 def _compare(runs: list["Measurements"], options: argparse.Namespace) -> None:
     from jaxfusion.validation import compare_methods
 
-    if options.option or options.report:
-        flag = "--option" if options.option else "--report"
-        raise InputError(f"{flag} is for one method. Name it with --method.")
+    for flag in ("option", "report", "physics", "viscosity"):
+        if getattr(options, flag):
+            raise InputError(f"--{flag} is for one method. Name it with --method.")
     with showing_progress():
         table = compare_methods(
             runs,

@@ -19,12 +19,13 @@ from jaxfusion.kernels import Prior
 from jaxfusion.methods.calibration import HeldOutErrors
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.kriging import Kriging, KrigingModel
+from jaxfusion.pipeline.caveats import caveats_of, warn_of
 from jaxfusion.planning.rakes import Rake
 from jaxfusion.planning.survey import Survey, drawn
 from jaxfusion.statistics.spacing import Spacing
 
-_HELD_OUT = 32
-_POINTS = 192
+_HELD_OUT, _POINTS = 32, 192
+"""The forecast is calibrated on so many snapshots, and averaged over so many points."""
 _PROBES = 8
 """How many of the nearest probes a point reads."""
 _DELAYS = np.array([0, 1.5, -1.5, 4, -4, 10, -10])
@@ -69,10 +70,11 @@ class Forecast:
     @classmethod
     def of(cls, measured: Measurements, setup: Setup, survey: Survey, shares: np.ndarray) -> Self:
         """Fit kriging, and calibrate its variance on held-out snapshots."""
-        total, nodes = len(measured.snapshot_times), shares.any(0).reshape(survey.shape)
+        total, nodes = len(measured.snapshot_times), np.reshape(shares.any(0), survey.shape)
         indices = np.unique(np.linspace(1, total - 2, _HELD_OUT).astype(int))
         with stage("fitting the method 'kriging'"):
             model, held = Kriging().fit_held_out(measured, setup, indices)
+        warn_of(caveats_of(model))
         errors = HeldOutErrors.of(held, measured, setup)
         factors = [errors.variance_factor(name, nodes) for name in survey.names]
         return cls(model, np.array(factors), survey, shares)

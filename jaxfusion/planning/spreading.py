@@ -43,10 +43,15 @@ def spread(
         sizes = np.maximum(np.bincount(owner, minlength=len(both)), 1)
         centres += _OVERSHOOT * (sums / sizes[:, None])[:count]
 
-    chosen, nodes = [], survey.nodes(np.arange(len(free)))
-    for centre in centres:
-        if free.any():
-            distances = np.square(survey.wrapped(nodes[free] - centre) / lengths).sum(1)
-            chosen.append(int(np.flatnonzero(free)[np.argmin(distances)]))
-            free[room.near(chosen[-1])] = False
+    chosen = []
+    for centre, node in zip(centres, survey.flat(centres)[0], strict=True):
+        if not free.any():
+            break
+        if not free[node]:
+            left = np.flatnonzero(free)
+            node = left[
+                np.square(survey.wrapped(survey.nodes(left) - centre) / lengths).sum(1).argmin()
+            ]
+        chosen.append(int(node))
+        free[room.near(node)] = False
     return chosen

@@ -56,20 +56,21 @@ class Survey:
         instants = np.linspace(lag, total - 1 - lag, min(total - 2 * lag, room)).round().astype(int)
         values, neighbours = np.empty((2, len(instants), *shape), np.float32)
         for row, instant in enumerate(tracked(instants, len(instants), "reading the snapshots")):
-            for column, record in enumerate(map(measured.snapshots.get, names)):
-                before, now, after = (record[instant + k] for k in (-lag, 0, lag))  # type: ignore[index]
+            for column, name in enumerate(names):
+                before, now, after = (measured.snapshots[name][instant + k] for k in (-lag, 0, lag))
                 values[row, column], neighbours[row, column] = now, (before + after) / 2
         pooled = [1 + axis for axis in homogeneous]
         mean, seen = pooled_mean(values, pooled), (np.isfinite(values).mean(0) > 0.5).all(0)
         samples = values - mean, values - mean - _NEIGHBOURS * (neighbours - mean)
         variance, unknown = (pooled_mean(np.square(x), pooled) for x in samples)
         maps = mean, variance, unknown / np.where(variance > 0, variance, 1)
+        flat = len(names), seen.size
+        fluctuations, innovations = (
+            np.nan_to_num(x, False, 0, 0, 0).reshape(-1, *flat) for x in samples
+        )
+        mean, variance, unknown = ((x * seen).reshape(flat).astype(float) for x in maps)
         return cls(
-            measured.axes,
-            names,
-            *(np.nan_to_num(x, False, 0, 0, 0).reshape(len(x), len(names), -1) for x in samples),
-            *((x * seen).reshape(len(names), -1).astype(float) for x in maps),
-            seen.ravel(),
+            measured.axes, names, fluctuations, innovations, mean, variance, unknown, seen.ravel()
         )
 
     @property
@@ -82,16 +83,16 @@ class Survey:
         """(axis,), the number of nodes of a periodic axis, and 0 for any other."""
         return np.array([len(axis) if axis.period else 0 for axis in self.axes])
 
-    def nodes(self, flat: np.ndarray) -> np.ndarray:
+    def nodes(self, flat: np.ndarray | int) -> np.ndarray:
         """The indices (..., axis) of flat nodes."""
         return np.stack(np.unravel_index(flat, self.shape), -1)
 
     def flat(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flat node nearest to each of `nodes` (..., axis), and whether snapshots see it."""
         nearest = np.round(nodes).astype(int)
-        flat = np.ravel_multi_index(tuple(np.moveaxis(nearest, -1, 0)), self.shape, "wrap")
-        inside = (nearest >= 0) & (nearest < self.shape) | (self.periods > 0)
-        return flat, inside.all(-1) & self.seen[flat]
+        nearest = np.where(self.periods, nearest % self.shape, nearest)
+        flat = np.ravel_multi_index(tuple(np.moveaxis(nearest, -1, 0)), self.shape, "clip")
+        return flat, ((nearest >= 0) & (nearest < self.shape)).all(-1) & self.seen[flat]
 
     def wrapped(self, offsets: np.ndarray) -> np.ndarray:
         """Offsets (..., axis) in nodes, taken the short way round a periodic axis."""

@@ -55,6 +55,7 @@ def validations(trial: Trial, model: Model, held: HeldOut) -> dict[str, Validati
     measured, needs = trial.measured, model.needs()
     aliased = Spacing.of(measured, model.setup.rig, model.setup.clocks).aliased
     common = (*trial.caveats, *caveats_of(model), *blackout(measured, needs, trial.clock))
+    real: Fields
     if held.std:
         model = retimed(model, model.setup.clocks)
         real, wide = model.std_by_phase(measured), held.std

@@ -146,7 +146,7 @@ def sensors(measured: Measurements, channels: Sequence[Channel], quantity: str) 
 
     figure, ((left, right),) = _panels(1, 2, 0.75, 1.2)
     right.set_position(right.get_position().translated(-0.08, 0))
-    colours, lines = np.array(colormaps["tab20"].colors)[np.r_[0:20:2, 1:20:2]], []
+    colours, lines = colormaps["tab20"](np.r_[0:20:2, 1:20:2]), []
     for name, colour in zip(shown, colours, strict=False):
         for run, drift in zip(by_name[name], drifts[name], strict=True):
             left.plot(run.frequencies, np.where(run.density > 0, run.density, np.nan), c=colour)

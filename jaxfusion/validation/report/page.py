@@ -144,7 +144,7 @@ def _caveats(results: Mapping[str, Validation]) -> Iterator[str]:
         yield f"<p>{_tag('strong', 'The figures on this page are not reliable:')}</p>"
         yield _list(text[:1].upper() + text[1:] for text in caveats)
     else:
-        yield _tag("p", "No check found a reason to doubt the error bar.")
+        yield _tag("p", "No check found a reason to doubt these figures.")
     yield _tag("p", "No check sees an error that all snapshots share, such as a wrong calibration.")
 
 
@@ -159,7 +159,7 @@ def _rig(trial: Trial, rig: Rig) -> Iterator[str]:
     counts += [f"{count} channels of the signal {name}" for name, count in rig.signals.items()]
     yield _tag("p", f"The snapshots hold {', '.join(rig.variables)}, with {grid}.")
     yield _tag(
-        "p", f"The sensors are {', and '.join(counts)}." if counts else "There is no sensor."
+        "p", f"The sensors are {', '.join(counts)}." if counts else "There is no sensor."
     )
 
     def clock(times: np.ndarray) -> str:

@@ -39,7 +39,8 @@ class Channel:
 
 def channels(runs: Sequence[Measurements], kind: str, quantity: str) -> list[Channel]:
     """Describe each channel of a quantity in each run. `kind` is "probe" or "signal"."""
-    found, start = [], 0.0
+    found: list[Channel] = []
+    start = 0.0
     for run in runs:
         times, record = getattr(run, f"{kind}_times"), getattr(run, f"{kind}s").get(quantity)
         if record is not None:
