@@ -25,10 +25,11 @@ _NOISE = 0.01
 """A probe's noise, as a share of the variance. It keeps the choice off weak, ill-known modes."""
 _TAPER = 3.0
 """The standard deviation of the Gaussian taper, in correlation lengths."""
-_EMPHASIS = 3.0
+_EMPHASIS = 1.5
 """A value counts by this power of the share of its variance that the neighbouring snapshots miss.
 
 Those are twice as far off as in a real gap, and the more they tell, the more the real ones add.
+A higher power leaves parts of the field with no probe, from which kriging learns the flow's change.
 """
 _COHERENT = 0.3
 """A flow is coherent if the taper would cut off this share of its squared correlations.

@@ -10,7 +10,7 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.data.blocks import LazyRecord, Record
 from jaxfusion.data.runs import select
 from jaxfusion.methods import Model
-from jaxfusion.methods.base import estimated_at, retimed
+from jaxfusion.methods.base import estimated_at, nested, retimed
 from jaxfusion.methods.calibration import HeldOutErrors, expected_nrmse
 from jaxfusion.methods.held_out import Fields, HeldOut
 from jaxfusion.pipeline.caveats import caveats_of
@@ -107,6 +107,8 @@ def _from_wrong_snapshots(trial: Trial, model: Model) -> Fields:
             lambda run: np.stack([record[k] for k in order[run]]), record.shape, record.dtype
         )
 
+    # A model that solves for its estimate is slow at scattered instants. Its base leans as it does.
+    model = next((part for part in nested(model) if not part.needs().seconds), model)
     kept = np.delete(np.arange(len(trial.measured.snapshot_times)), trial.indices)
     rest = select(trial.measured, kept)
     snapshots = {name: backwards(record) for name, record in rest.snapshots.items()}
