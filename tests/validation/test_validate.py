@@ -18,7 +18,7 @@ def test_estimate_is_near_the_true_score(truth, method):
     measured = jf.subsample(truth, 8, 8)
     found = jf.validate(measured, method, homogeneous="z")["u"]
     true = jf.score(jf.fuse(measured, method, homogeneous="z"), truth, homogeneous="z")["u"]
-    assert 0.8 < found.nrmse / true.nrmse < (1.5 if method == "regression" else 1.2)
+    assert found.nrmse == pytest.approx(true.nrmse, rel=0.2)
     assert found.reliable and not found.caveats
     assert found.coverage == (true.coverage and pytest.approx(0.95, abs=0.03))
 
