@@ -158,9 +158,7 @@ def _rig(trial: Trial, rig: Rig) -> Iterator[str]:
     counts = [f"{len(own)} probes of {name}" for name, own in rig.columns.items()]
     counts += [f"{count} channels of the signal {name}" for name, count in rig.signals.items()]
     yield _tag("p", f"The snapshots hold {', '.join(rig.variables)}, with {grid}.")
-    yield _tag(
-        "p", f"The sensors are {', '.join(counts)}." if counts else "There is no sensor."
-    )
+    yield _tag("p", f"The sensors are {', '.join(counts)}." if counts else "There is no sensor.")
 
     def clock(times: np.ndarray) -> str:
         if len(times) < 2:
