@@ -172,17 +172,23 @@ class FlowConstraint(Constraint):
         return dataclasses.replace(self, trust=trust.astype(np.float32))
 
     def with_real_divergence(self, trials: Trials) -> "FlowConstraint":
-        """Regress the divergence of held-out snapshots on that of their backgrounds, by place.
+        """Take the background's divergence as real, up to the mean square that snapshots show.
 
-        It is not filtered, and its mean is not removed. The steady divergence that finite
-        differences find in a thin shear layer then counts as real, and is kept.
+        The slope of one on the other would be too low. It is measured far from any snapshot, and
+        near one the background holds the divergence that was measured.
         """
-        real, estimated = (
-            np.asarray(_divergence(self.flow, trials.rig, dict(fields)), float)
-            for fields in (trials.snapshots, trials.before)
+        random = np.random.default_rng(0)
+        noise = {
+            name: random.normal(0, math.sqrt(trials.noise[name]), x.shape).astype(x.dtype)
+            for name, x in trials.snapshots.items()
+        }
+        seen, spurious, estimated = (
+            trials.pooled(
+                np.square(_divergence(self.flow, trials.rig, dict(x)), dtype=float).mean(0)
+            )
+            for x in (trials.snapshots, noise, trials.before)
         )
-        shared, whole = (trials.pooled((x * estimated).mean(0)) for x in (real, estimated))
-        share = np.clip(shared / np.where(whole > 0, whole, 1), 0, 1)
+        share = np.clip((seen - spurious) / np.where(estimated > 0, estimated, 1), 0, 1)
         return dataclasses.replace(self, real_share=share.astype(np.float32))
 
     def variables(self, outputs: Sequence[str]) -> Sequence[str]:
@@ -234,7 +240,7 @@ def _spacings(flow: Flow) -> list[np.ndarray]:
 def _divergence(flow: Flow, rig: Rig, fields: Arrays) -> jax.Array:
     equations = Equations(flow, flow.mask(rig.masks))
     velocity = [jnp.nan_to_num(values) for values in flow.velocity(fields)]
-    return equations.clear * equations.divergence(velocity)
+    return equations.smoothed(equations.divergence(velocity), in_time=False)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
