@@ -85,11 +85,13 @@ def test_a_saved_model_gives_the_same_flow_across_the_seam_of_two_blocks(model, 
     np.testing.assert_allclose(found.std["v"], fused.std["v"][20:63], rtol=1e-4)
 
 
-def test_a_realisation_spreads_like_the_error_bar_and_obeys_continuity(model, fused):
+def test_a_realisation_spreads_less_than_the_backgrounds_and_obeys_continuity(model, fused):
     ours, theirs = (
         jf.fuse(MEASURED, x, times=TIMES, sample=3, clean=False).mean for x in (model, model.base)
     )
-    assert 0.6 < rms(ours["u"] - fused.mean["u"]) / rms(fused.std["u"]) < 1.6
+    background = model.base(MEASURED.snapshots)
+    spread = rms(ours["u"] - fused.mean["u"])
+    assert 0.6 * rms(fused.std["u"]) < spread < 0.8 * rms(theirs["u"] - background.mean["u"])
     assert rms(divergence(ours)) < 0.3 * rms(divergence(theirs))
 
 
