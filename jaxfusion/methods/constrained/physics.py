@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxfusion.methods.contract import Arrays, Setup
 from jaxfusion.methods.held_out import Fields, snapshots_at
 from jaxfusion.physics.equations import Equations
 from jaxfusion.physics.flow import Flow
+from jaxfusion.statistics.noise import white_noise
 from jaxfusion.statistics.subsets import affordable, spread
 
 SLACKS = (1.0, 4.0, 16.0)
@@ -40,6 +41,9 @@ _CLEAR = 2.0
 _REVERSED = 0.8
 """A component is suspect if reversing it leaves under this share of the divergence. In a plane
 through isotropic turbulence, mending a reversed one leaves 0.58, and reversing a right one 1.7."""
+_SOLID = 0.1
+"""All of the divergence is taken as real once its mean square is this share of the stretching's.
+The share is 0.5 in a plane through isotropic turbulence, and 0 in a plane flow."""
 _SNAPSHOTS = 96
 
 
@@ -98,7 +102,6 @@ class Physics(Constrained):
         assert isinstance(constraint, FlowConstraint)
         if not trials.held_out:
             return constraint
-        constraint = constraint.with_real_divergence(trials)
         trusts, estimates = np.array([0, *(1 / np.array(SLACKS))]), [trials.before]
         for trust in trusts[1:]:
             trying = constraint.trusted(np.full(trials.rig.shape, trust))
@@ -134,7 +137,7 @@ class FlowConstraint(Constraint):
         transport_spread: the snapshots' rms of ω ∇·u. Flow through a plane causes that term, and
             others of its size that the plane cannot give.
         divergence_spread: their rms of ∇·u.
-        real_share: the share of the background's divergence that is real, and is kept.
+        real_share: the share of the background's divergence that is real and is kept, as a number.
         trust: the inverse of the factor on the transport's σ. At 0, neither equation is imposed.
         rate: the nodes that the flow crosses in a unit of time.
         flow: the grid and the components.
@@ -154,8 +157,8 @@ class FlowConstraint(Constraint):
         cls, flow: Flow, viscosity: float | None, snapshots: Fields, rig: Rig
     ) -> "FlowConstraint":
         """Measure the spreads in some snapshots, and warn if a component seems to be reversed."""
-        transport, divergence, reversed_ = map(np.asarray, _spreads(flow, rig, dict(snapshots)))
-        _warn_if_reversed(flow, reversed_, np.square(divergence).mean())
+        seen = jax.device_get(_gradients(flow, rig, dict(snapshots)))
+        _warn_if_reversed(flow, seen.flipped, seen.divergence.mean())
         squares = sum(
             np.nanmean(np.square(scale * snapshots[name] / spacing))
             for name, scale, spacing in zip(
@@ -163,33 +166,15 @@ class FlowConstraint(Constraint):
             )
         )
         transport, divergence = (
-            np.maximum(x, _LEAST_SPREAD * np.median(x)) for x in (transport, divergence)
+            np.maximum(x, _LEAST_SPREAD * np.median(x))
+            for x in np.sqrt([seen.transport, seen.divergence])
         )
-        ones, rate = np.ones(rig.shape, np.float32), max(math.sqrt(squares), 1e-30)
-        return cls(transport, divergence, ones, ones / SLACKS[1], np.array(rate), flow, viscosity)
+        share, rate = _real_share(flow, rig, snapshots, seen), max(math.sqrt(squares), 1e-30)
+        trust = np.full(rig.shape, 1 / SLACKS[1], np.float32)
+        return cls(transport, divergence, np.array(share), trust, np.array(rate), flow, viscosity)
 
     def trusted(self, trust: np.ndarray) -> "FlowConstraint":
         return dataclasses.replace(self, trust=trust.astype(np.float32))
-
-    def with_real_divergence(self, trials: Trials) -> "FlowConstraint":
-        """Take the background's divergence as real, up to the mean square that snapshots show.
-
-        The slope of one on the other would be too low. It is measured far from any snapshot, and
-        near one the background holds the divergence that was measured.
-        """
-        random = np.random.default_rng(0)
-        noise = {
-            name: random.normal(0, math.sqrt(trials.noise[name]), x.shape).astype(x.dtype)
-            for name, x in trials.snapshots.items()
-        }
-        seen, spurious, estimated = (
-            trials.pooled(
-                np.square(_divergence(self.flow, trials.rig, dict(x)), dtype=float).mean(0)
-            )
-            for x in (trials.snapshots, noise, trials.before)
-        )
-        share = np.clip((seen - spurious) / np.where(estimated > 0, estimated, 1), 0, 1)
-        return dataclasses.replace(self, real_share=share.astype(np.float32))
 
     def variables(self, outputs: Sequence[str]) -> Sequence[str]:
         if missing := [name for name in self.flow.components if name not in outputs]:
@@ -236,16 +221,24 @@ def _spacings(flow: Flow) -> list[np.ndarray]:
     return [np.ix_(*along)[axis].astype(np.float32) for axis in flow.along]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _divergence(flow: Flow, rig: Rig, fields: Arrays) -> jax.Array:
-    equations = Equations(flow, flow.mask(rig.masks))
-    velocity = [jnp.nan_to_num(values) for values in flow.velocity(fields)]
-    return equations.smoothed(equations.divergence(velocity), in_time=False)
+class _Gradients(NamedTuple):
+    """Mean squares of the filtered gradients in some snapshots.
+
+    Attributes:
+        transport: that of ω ∇·u, (*space).
+        divergence: that of ∇·u, (*space).
+        stretching: the sum of those of ∂uᵢ/∂xᵢ, over the field.
+        flipped: that of ∇·u over the field, with each component reversed in turn.
+    """
+
+    transport: Array
+    divergence: Array
+    stretching: Array
+    flipped: Array
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _spreads(flow: Flow, rig: Rig, snapshots: Arrays) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The rms of ω ∇·u and of ∇·u, and the mean square of ∇·u with each component reversed."""
+def _gradients(flow: Flow, rig: Rig, snapshots: Arrays) -> _Gradients:
     equations = Equations(flow, flow.mask(rig.masks))
     velocity = flow.velocity(snapshots)
     stretching, vorticity = equations.stretching(velocity), equations.vorticity(velocity)
@@ -256,19 +249,38 @@ def _spreads(flow: Flow, rig: Rig, snapshots: Arrays) -> tuple[jax.Array, jax.Ar
         return jnp.square(smooth).mean(0)
 
     divergence = functools.reduce(jnp.add, stretching)
-    transport = sum(mean_square(omega * divergence) for omega in vorticity) / len(vorticity)
-    reversed_ = jnp.stack([mean_square(divergence - 2 * term).mean() for term in stretching])
-    return jnp.sqrt(transport), jnp.sqrt(mean_square(divergence)), reversed_
+    return _Gradients(
+        jnp.stack([mean_square(omega * divergence) for omega in vorticity]).mean(0),
+        mean_square(divergence),
+        jnp.stack([mean_square(term).mean() for term in stretching]).sum(),
+        jnp.stack([mean_square(divergence - 2 * term).mean() for term in stretching]),
+    )
 
 
-def _warn_if_reversed(flow: Flow, reversed_: np.ndarray, as_given: float) -> None:
+def _real_share(flow: Flow, rig: Rig, snapshots: Fields, seen: _Gradients) -> float:
+    """0 if the snapshots obey continuity but for their noise, and 1 if they clearly do not.
+
+    Held-out snapshots cannot tell this. Far from a snapshot the background's divergence has little
+    skill, but near one it is the divergence that was measured.
+    """
+    random = np.random.default_rng(0)
+    noise = {
+        name: random.normal(0, math.sqrt(white_noise(values)), values.shape).astype(values.dtype)
+        for name, values in snapshots.items()
+    }
+    spurious = jax.device_get(_gradients(flow, rig, noise))
+    excess = seen.divergence.mean() - spurious.divergence.mean()
+    return float(np.clip(excess / (_SOLID * seen.stretching or 1), 0, 1))
+
+
+def _warn_if_reversed(flow: Flow, flipped: Array, as_given: float) -> None:
     # In a plane, reversing either component does the same. Exports reverse the second.
-    suspect = 1 if len(reversed_) == 2 else int(reversed_.argmin())
-    if reversed_[suspect] < _REVERSED**2 * as_given:
+    suspect = 1 if len(flipped) == 2 else int(flipped.argmin())
+    if flipped[suspect] < _REVERSED**2 * as_given:
         name, axis = flow.components[suspect], flow.axes[flow.along[suspect]].name
         warn(
             f"the snapshots would obey continuity better with {name} or {axis} reversed: their "
-            f"divergence would fall to {math.sqrt(reversed_[suspect] / as_given):.0%} of what it "
+            f"divergence would fall to {math.sqrt(flipped[suspect] / as_given):.0%} of what it "
             f"is. PIV exports often count {axis} down the image and {name} up it. Change the sign "
             "of one of them, or the equations will gain nothing."
         )
