@@ -5,6 +5,7 @@ import pytest
 
 import jaxfusion as jf
 from jaxfusion.methods.constrained import Physics, pieces, trials
+from jaxfusion.methods.constrained.solving import Background
 from jaxfusion.operators import derivative
 from tests.methods.constrained.bases import NOISE, Straight
 
@@ -107,19 +108,29 @@ def test_with_a_reversed_component_it_warns():
         jf.fit(dataclasses.replace(MEASURED, snapshots=flipped), Physics(base="time"), times=TIMES)
 
 
-def test_where_the_equations_do_not_hold_it_backs_off():
-    """Played backwards, the vortices move against the stream. Here they do so in half the field."""
+def test_if_the_equations_hold_nowhere_they_are_left_out():
+    """Played backwards, the vortices move against the stream."""
+    backwards = {name: values[::-1] for name, values in MEASURED.snapshots.items()}
+    model = jf.fit(dataclasses.replace(MEASURED, snapshots=backwards), METHOD, times=TIMES)
+    assert model.solver is None and "left out" in model.summary
 
-    def fitted(rows):
-        snapshots = {name: values.copy() for name, values in MEASURED.snapshots.items()}
-        for values in snapshots.values():
-            values[:, rows] = values[::-1, rows]
-        return jf.fit(dataclasses.replace(MEASURED, snapshots=snapshots), METHOD, times=TIMES)
 
-    trust = fitted(slice(6, None)).solver.constraint.trust
-    assert trust[8:10].mean() < 0.5 * trust[2:4].mean()
-    nowhere = fitted(slice(None))
-    assert nowhere.solver is None and "left out" in nowhere.summary
+def test_it_backs_off_at_the_places_where_the_equations_do_harm(model):
+    """The solves here mend the error in the first 40 columns, and add to it in the last 20."""
+    rig = dataclasses.replace(
+        model.setup.rig, axes=(AXES[0], jf.Axis("x", np.arange(60))), masks={}
+    )
+    error = np.random.default_rng(0).normal(1, 0.1, (16, 1, 1, 1)) * np.ones((16, 1, *rig.shape))
+
+    class Staged(trials.Trials):
+        def solved(self, solver, label):
+            effect = solver.constraint.trust * np.where(np.arange(60) < 40, -0.9, 0.5)
+            return trials.Outcome({"u": error[:, 0] * (1 + effect)}, np.zeros(16), 1.0)
+
+    background = Background({"u": error}, {"u": error})
+    staged = Staged(rig, {"u": 0 * error[:, 0]}, background, np.zeros(16, int), True)
+    trust = METHOD._tuned(model.solver, staged).trust
+    assert trust[:, :20].min() > 0.9 and trust[:, -5:].max() < 0.02
 
 
 def test_a_record_that_the_equations_cannot_take_is_refused():
