@@ -259,6 +259,6 @@ def _caveats(trials: Trials, outcome: Outcome, kept: bool) -> tuple[str, ...]:
     if not trials.held_out:
         caveats.append(
             "the equations could not be tested, so the error bar is the background's. Give a base "
-            "that is a method and not a fitted model, and a record of 16 snapshots or more."
+            "that is a method and not a fitted model, and a record of 13 snapshots or more."
         )
     return tuple(caveats)
