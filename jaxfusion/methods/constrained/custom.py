@@ -87,7 +87,8 @@ def _tried(residual: Function, rig: Rig, step: float) -> Any:
 
 
 def _weights(std: Any, result: Any) -> tuple[np.ndarray, ...]:
-    arrays, structure = jax.tree.flatten(result)
+    arrays = jax.tree.leaves(result)
+    structure: Any = jax.tree.structure(result)
     try:
         several = isinstance(std, dict | tuple | list) and not isinstance(result, jax.Array)
         if several and not isinstance(std, dict):

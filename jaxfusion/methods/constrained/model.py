@@ -151,7 +151,7 @@ class ConstrainedModel(Model):
                 (changes, jnp.full(len(rows), succeeded(residual), weights.dtype)),
             )
 
-        def unless_spare(totals: Totals, piece: tuple[jax.Array, ...]) -> tuple[Totals, None]:
+        def unless_spare(totals: Totals, piece: Any) -> tuple[Totals, None]:
             return jax.lax.cond(piece[1].any(), add, lambda same, *_: same, totals, *piece), None
 
         zeros = jax.tree.map(jnp.zeros_like, background.mean)
