@@ -4,7 +4,6 @@ python -m experiments.realisations DATA [--parts statistics] [--figure FOLDER]
 """
 
 import argparse
-import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -16,7 +15,7 @@ import scipy.signal
 import jaxfusion as jf
 from experiments.paper.drawing import JOURNAL, new_figure, save_figure
 
-RATIO = 10
+RATIO, INTERVAL_RATIOS = 10, (10, 8)
 BANDS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1]) / 2
 """Their edges, in cycles a sample."""
 SEGMENT = 256
@@ -101,20 +100,17 @@ def activity(values: np.ndarray) -> np.ndarray:
 
 def report_intervals(data: Path) -> None:
     truth = jf.load(data / "channel_stereo.h5")
-    truth = dataclasses.replace(truth, values={"u": truth.values["u"]})
-    true, measured = truth.values["u"], jf.subsample(truth, RATIO, RATIO)
-    print("\n| method | activity of | all points | the calmest fifth | the most active fifth |")
-    print("|---|---|--:|--:|--:|")
-    for method in ("kriging", "auto"):
-        fused = jf.fuse(measured, method, homogeneous="z")
-        inside = abs(fused.mean["u"] - true) <= 1.96 * fused.std["u"]
-        for label, values in (("the estimate", fused.mean["u"]), ("the truth", true)):
-            level = activity(values)
+    print("\n| ratios | of | all points | the calmest fifth | the most active fifth | the truth's |")
+    print("|--:|---|--:|--:|--:|--:|")
+    for ratio in INTERVAL_RATIOS:
+        fused = jf.fuse(jf.subsample(truth, ratio, ratio), homogeneous="z")
+        for name, true in truth.values.items():
+            inside = abs(fused.mean[name] - true) <= 1.96 * fused.std[name]
+            level, true_level = activity(fused.mean[name]), activity(true)
             low, high = np.quantile(level, [0.2, 0.8])
-            shares = inside.mean(), inside[level < low].mean(), inside[level > high].mean()
-            print(
-                f"| `{method}` | {label} | {' | '.join(f'{x:.1%}' for x in shares)} |", flush=True
-            )
+            parts = ..., level < low, level > high, true_level > np.quantile(true_level, 0.8)
+            shares = " | ".join(f"{inside[part].mean():.1%}" for part in parts)
+            print(f"| {ratio} | {name} | {shares} |", flush=True)
 
 
 def main() -> None:
