@@ -20,8 +20,6 @@ _MOST_SAMPLES = 4096
 _MOST_NAMED = 5
 _LEAST_MEASURED = 0.6
 """An average over samples is missing unless this share of them was measured."""
-_WEAK = 3e-3
-"""A principal component with less than this share of a channel's variance is not amplified more."""
 
 
 def sensors_of(measured: Measurements, setup: Setup) -> list[SensorRecord]:
@@ -66,11 +64,7 @@ class Channels:
 
     @classmethod
     def of(cls, sensors: SensorRecord) -> "Channels":
-        """Standardise the channels, and warn of those that are dead, constant or duplicated.
-
-        The mixing goes half way to whitening the principal components. Neighbouring pressure taps
-        share most of their variance, and it is their small differences that tell of the flow.
-        """
+        """Standardise the channels, and warn of those that are dead, constant or duplicated."""
         record = sensors.record
         count, mean, variance = moments(record)
         sample = record[:: -(-record.shape[0] // _MOST_SAMPLES)]
@@ -81,24 +75,30 @@ class Channels:
         _report(sensors, faults)
 
         sizes, components = principal((sample * gain).astype(np.float32), MOST_COMPONENTS)
-        variances = sizes**2 / len(sample)
-        scales = (variances + _WEAK) ** -0.25
-        scales /= np.sqrt(variances @ scales**2) or 1.0
-        return cls(mean, gain, (components.T * scales).astype(np.float32))
+        total = np.sqrt(np.square(sizes).sum() / len(sample)) or 1.0
+        return cls(mean, gain, (components.T / total).astype(np.float32))
 
     def histories(self, samples: Any, embedding: DelayEmbedding) -> tuple[Any, Any]:
         """Return standardised histories (instant, delay, channel), and where they are missing.
 
         The samples (time, channel) are a NumPy array or a JAX one. A missing entry reads 0.
         """
+        if isinstance(samples, np.ndarray):
+            values, known = self.standardised(samples)
+            known = known[:, :1] if known.all() else known
+            return self.completed(embedding.on_host(values), embedding.on_host(known))
+        return self.completed(*map(embedding.apply, self.standardised(samples)))
+
+    def standardised(self, samples: Any) -> tuple[Any, Any]:
+        """Return the samples with a mean of 0 and an rms of 1, and 1 where they were measured."""
         xp = samples.__array_namespace__()
-        embed = embedding.on_host if xp is np else embedding.apply
-        finite, used = xp.isfinite(samples), self.gain > 0
+        finite = xp.isfinite(samples)
         mean, gain = (xp.asarray(x, dtype=samples.dtype) for x in (self.mean, self.gain))
-        values = embed((xp.where(finite, samples, mean) - mean) * gain)
-        complete = xp is np and finite.all()
-        share = embed((finite[:, :1] if complete else finite).astype(samples.dtype))
-        missing = (share < _LEAST_MEASURED) & used
+        return (xp.where(finite, samples, mean) - mean) * gain, finite.astype(samples.dtype)
+
+    def completed(self, values: Any, share: Any) -> tuple[Any, Any]:
+        """Return `histories`, from averages of `standardised` samples and their measured share."""
+        xp, missing = values.__array_namespace__(), (share < _LEAST_MEASURED) & (self.gain > 0)
         return xp.where(missing, 0, values / xp.maximum(share, _LEAST_MEASURED)), missing
 
     def read(

@@ -25,11 +25,15 @@ class DelayEmbedding(LinearOperator):
     input_shape: Shape = static()
 
     def apply(self, x: jax.Array) -> jax.Array:
+        return self.stencil(self.moving_sum(x))
+
+    def moving_sum(self, x: jax.Array) -> jax.Array:
+        """Return the sum of each sample and those after it, which is what the stencil reads."""
         if self.width > 1:
             others = x.ndim - 1
             window, padding = (self.width, *[1] * others), [(0, self.width - 1), *[(0, 0)] * others]
             x = jax.lax.reduce_window(x, 0.0, jax.lax.add, window, (1,) * x.ndim, padding)
-        return self.stencil(jnp.asarray(x))
+        return jnp.asarray(x)
 
     def on_host(self, x: np.ndarray) -> np.ndarray:
         """The same map of an array (time, channel) in NumPy, which compiles nothing."""

@@ -12,7 +12,6 @@ import scipy.linalg
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.methods.histories import Channels
-from jaxfusion.operators.delays import DelayEmbedding
 from jaxfusion.statistics.sensors import SensorRecord
 
 
@@ -45,10 +44,11 @@ class History:
         """The times, relative to an instant, at which the sensors are read."""
         return (self.first + np.arange(len(self.remainder))) * self.step + self.offset
 
-    def __call__(self, samples: jax.Array, embed: DelayEmbedding) -> tuple[jax.Array, jax.Array]:
-        """Return the inputs (instant, delay × component), and the variance that gaps leave."""
-        values, missing = self.channels.histories(samples, embed)
+    def __call__(self, values: jax.Array, missing: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the inputs (instant, delay × component), and the variance that gaps leave.
 
+        The arguments are what `Channels.histories` gives.
+        """
         size = len(self.remainder) * self.channels.mixing.shape[1]
         blank = jnp.zeros_like(values, shape=(2, size))
 

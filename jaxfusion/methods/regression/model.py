@@ -21,6 +21,7 @@ from jaxfusion.methods.regression.process import Processes
 from jaxfusion.methods.regression.residual import Knots, Neighbours, ResidualProcess
 from jaxfusion.methods.regression.wires import Wires
 from jaxfusion.methods.streaming import Stream
+from jaxfusion.operators.axiswise import Stencil
 from jaxfusion.operators.delays import DelayEmbedding
 from jaxfusion.statistics.sensors import side_by_side
 
@@ -108,9 +109,7 @@ class RegressionModel(Model):
     def needs(self) -> Needs:
         rig = self.setup.rig
         reach = max(abs(history.delays).max() + history.step for history in self.histories)
-        held = 2 * math.prod(self.processes.weights.shape[:2]) + 12 * sum(
-            h.remainder.size for h in self.histories
-        )
+        held = 8 * sum(len(h.delays) for h in self.histories) + 2 * len(self.modes)
         return Needs(
             outputs=rig.variables,
             snapshots=rig.variables if self.reads_snapshots else (),
@@ -174,28 +173,25 @@ class RegressionModel(Model):
 
     def _predicted(self, data: Data, plan: RegressionPlan) -> tuple[_Prediction, jax.Array | None]:
         """Return what the sensors give at each instant, and what they miss of each snapshot."""
-        inputs, lost = self._inputs(data, plan)
+        coefficients, nearest, lost, twin, trained = self._from_sensors(data, plan)
         if (around := plan.neighbours) is None:
-            nothing = np.zeros((len(inputs), 1), np.int32)
-            return _Prediction(
-                *self.processes(inputs, 1 - lost**2, nothing - 1), lost, nothing
-            ), None
+            least, nothing = nearest.squared_distances[..., 0], np.zeros((len(lost), 1), np.int32)
+            return _Prediction(coefficients, least, lost, nothing), None
 
         # Near a snapshot that they were trained on, the processes echo it, but in place. Without
         # that echo, its whole residual can be carried downstream, as that of a new snapshot is.
         count = len(around.rows)
-        twin, trained = self.processes.recognise(inputs[count:])
+        twin, trained = twin[count:], trained[count:]
         echo = trained[:, None] * self.influence[twin]
         familiar = around.near * trained[around.rows]
-        skipped = jnp.where(familiar > 0.5, twin[around.rows], -1)
-        skipped = jnp.pad(skipped, [(0, len(twin)), (0, 0)], constant_values=-1)
-        coefficients, nearest = self.processes(inputs, 1 - lost**2, skipped)
-        echoes = jnp.einsum("ts,tsm->tm", plan.influence, echo[around.rows])
+        nearest = jax.tree.map(lambda x: x[:count], nearest)
+        least = nearest.apart_from(jnp.where(familiar > 0.5, twin[around.rows], -1))
+        echoes = (plan.influence[..., None] * echo[around.rows]).sum(1)
 
         snapshots = jnp.stack([data.snapshots[name] for name in self.setup.rig.variables], -1)
         snapshots = (snapshots.reshape(-1, *self.mean.shape) - self.mean) / self.rms
         return (
-            _Prediction(coefficients[:count] - echoes, nearest[:count], lost[:count], familiar),
+            _Prediction(coefficients[:count] - echoes, least, lost[:count], familiar),
             self.residual.filtered(snapshots - self._field(coefficients[count:] - echo)),
         )
 
@@ -221,16 +217,33 @@ class RegressionModel(Model):
             mean += std * self.residual.draw(self.key, knots)
         return self.by_variable(self.mean + self.rms * mean), self.by_variable(self.rms * std)
 
-    def _inputs(self, data: Data, plan: RegressionPlan) -> tuple[jax.Array, jax.Array]:
-        """Return the inputs (instant, input), and the share (instant, region) that gaps hide."""
-        parts = [
-            history(side_by_side(data, self.setup.rig, history.kind), embedding)
-            for history, embedding in zip(self.histories, plan.embeddings, strict=True)
+    def _from_sensors(self, data: Data, plan: RegressionPlan) -> tuple[Any, ...]:
+        """Apply the processes to the histories at the output instants and at the snapshots.
+
+        Returns:
+            What `Processes` gives, the share (instant, region) of each history that gaps hide, and
+            what `Processes.recognise` gives.
+        """
+        processes, rig = self.processes, self.setup.rig
+        relevance = processes.kernels.relevance.T
+        whole = jnp.square(processes.inputs).mean(0) @ relevance
+        sums = [
+            [*map(read.moving_sum, h.channels.standardised(side_by_side(data, rig, h.kind)))]
+            for h, read in zip(self.histories, plan.embeddings, strict=True)
         ]
-        inputs, variance = (jnp.hstack(arrays) for arrays in zip(*parts, strict=True))
-        relevance = self.processes.kernels.relevance.T
-        whole = jnp.square(self.processes.inputs).mean(0) @ relevance
-        return inputs, jnp.clip(variance @ relevance / (whole + 1e-12), 0, 1)
+
+        def at_some(stencils: list[Stencil]) -> tuple[Any, ...]:
+            parts = [
+                history(*history.channels.completed(*map(stencil, own)))
+                for history, stencil, own in zip(self.histories, stencils, sums, strict=True)
+            ]
+            inputs, variance = (jnp.hstack(arrays) for arrays in zip(*parts, strict=True))
+            lost = jnp.clip(variance @ relevance / (whole + 1e-12), 0, 1)
+            twins = processes.recognise(inputs) if self.reads_snapshots else (None, None)
+            return *processes(inputs, 1 - lost**2), lost, *twins
+
+        stencils = [read.stencil for read in plan.embeddings]
+        return in_chunks(at_some, stencils, sum(processes.inputs.shape))
 
     def _field(self, coefficients: jax.Array) -> jax.Array:
         return (coefficients @ self.modes).reshape(-1, *self.mean.shape)

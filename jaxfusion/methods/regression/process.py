@@ -1,6 +1,6 @@
 """The Gaussian processes from the inputs to the modes' coefficients: their kernel and posterior."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,18 @@ class HistoryKernel:
         return 1 + self.linear[..., None, None] * inner + 1 / (1 + squares), squares
 
 
+class Nearest(NamedTuple):
+    """The three training histories nearest to each instant's, as arrays (instant, region, 3)."""
+
+    squared_distances: jax.Array
+    snapshots: jax.Array
+
+    def apart_from(self, skipped: jax.Array) -> jax.Array:
+        """Return the least squared distance (instant, region), without snapshots (instant, 2)."""
+        counted = (self.snapshots[..., None] != skipped[:, None, None]).all(-1)
+        return jnp.where(counted, self.squared_distances, jnp.inf).min(-1)
+
+
 @pytree(tag="jaxfusion.regression.Processes")
 class Processes:
     """The posterior means of one process for each region, which add up to the coefficients.
@@ -46,24 +58,21 @@ class Processes:
     kernels: HistoryKernel
     weights: Array
 
-    def __call__(
-        self, inputs: jax.Array, trust: jax.Array, skipped: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """Predict the coefficients.
+    def __call__(self, inputs: jax.Array, trust: jax.Array) -> tuple[jax.Array, Nearest]:
+        """Return the coefficients (instant, mode), and the nearest training histories.
 
         Args:
             inputs: (instant, input).
             trust: a factor (instant, region) on each region's part.
-            skipped: training snapshots (instant, any) that don't count as the nearest.
-
-        Returns:
-            The coefficients (instant, mode), and the squared distance (instant, region) to the
-            nearest training snapshot.
         """
-        counted = (skipped[..., None] != jnp.arange(len(self.inputs))).all(1)
         covariance, squares = self.kernels(inputs, self.inputs)
         coefficients = jnp.einsum("rts,rsm->tm", covariance * trust.T[..., None], self.weights)
-        return coefficients, jnp.where(counted, squares, jnp.inf).min(-1).T
+        distances, snapshots = [], []
+        for _ in range(3):
+            distances.append(squares.min(-1).T)
+            snapshots.append((number := squares.argmin(-1)).T)
+            squares = jnp.where(number[..., None] == jnp.arange(len(self.inputs)), jnp.inf, squares)
+        return coefficients, Nearest(jnp.stack(distances, -1), jnp.stack(snapshots, -1))
 
     def recognise(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the training snapshot nearest to each input, and 1 if it is that one, else 0."""

@@ -35,10 +35,11 @@ def test_the_posterior_mean_is_scikit_learns():
     weights = Posterior.exact(KERNEL(INPUTS, INPUTS)[0], NOISE, TARGETS, 1).weights
     processes = Processes(INPUTS, jax.tree.map(lambda x: x[None], KERNEL), weights[None])
     new = np.random.default_rng(1).normal(size=(7, 3))
-    mean, nearest = jax.jit(Processes.__call__)(processes, new, np.ones((7, 1)), -np.ones((7, 1)))
+    mean, nearest = jax.jit(Processes.__call__)(processes, new, np.ones((7, 1)))
     np.testing.assert_allclose(mean, scikit_learn(new), atol=1e-4)
     squares = np.square(new[:, None] - INPUTS) @ KERNEL.relevance
-    np.testing.assert_allclose(nearest[:, 0], squares.min(1), atol=1e-5)
+    third = nearest.apart_from(squares.argsort(1)[:, :2])
+    np.testing.assert_allclose(third[:, 0], np.sort(squares)[:, 2], atol=1e-5)
 
 
 def test_learning_finds_the_delay_and_the_channel_that_matter():
@@ -58,7 +59,7 @@ def test_what_a_history_lacks_is_the_gaussian_conditional():
     samples = random.normal(size=(5, 2))
     samples[1, 0] = samples[3, 1] = np.nan
     embed = delay_embedding((5, 2), np.arange(5.0), [2.0], history.delays)
-    mean, variance = jax.jit(History.__call__)(history, samples, embed)
+    mean, variance = jax.jit(History.__call__)(history, *history.channels.histories(samples, embed))
 
     values, flat = samples[1:4].ravel(), factors.reshape(2, -1)
     lost, covariance = np.isnan(values), flat.T @ flat + np.diag(remainder.ravel())
