@@ -100,7 +100,7 @@ def activity(values: np.ndarray) -> np.ndarray:
 
 def report_intervals(data: Path) -> None:
     truth = jf.load(data / "channel_stereo.h5")
-    print("\n| ratios | of | all points | the calmest fifth | the most active fifth | the truth's |")
+    print("\n| ratios | of | all points | the calmest fifth | the most active | the truth's |")
     print("|--:|---|--:|--:|--:|--:|")
     for ratio in INTERVAL_RATIOS:
         fused = jf.fuse(jf.subsample(truth, ratio, ratio), homogeneous="z")
