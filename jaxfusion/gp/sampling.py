@@ -28,7 +28,7 @@ def labelled_noise(
     """
     key = portable_key(key)
 
-    def row(words: jax.Array) -> jax.Array:
+    def row(words: Array) -> jax.Array:
         own = key
         for word in words:
             own = jax.random.fold_in(own, word)

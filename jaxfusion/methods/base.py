@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfusion._support.errors import InputError
+from jaxfusion._support.gradients import without_gradient
 from jaxfusion._support.pytrees import pytree, static
 from jaxfusion.cost import Cost
 from jaxfusion.data.blocks import BLOCK_BYTES, cut, instant_bytes
@@ -28,6 +29,11 @@ if TYPE_CHECKING:
     from jaxfusion.methods.streaming import Stream
 
 M = TypeVar("M", bound="Model")
+
+_SOLVED_BY_SCHEDULE = (
+    "this schedule holds a copy of the model with weights solved for its times, so the call has no "
+    "gradient in the model. Fit the model with those times, and call it with no schedule."
+)
 
 
 class Method(abc.ABC):
@@ -149,12 +155,15 @@ class Model(abc.ABC):
         Returns:
             The mean (time, *space) of each variable, and its standard deviation if there is one.
         """
+        replaced = schedule is not None and schedule._model is not None
         schedule = schedule or self._own_schedule
         model, clocks = schedule._model or self, schedule._clocks
         given = Data(snapshots, probes or {}, signals or {})  # type: ignore[arg-type]
         needs = model.needs()
         mean, std = evaluate(model, checked_data(model.setup, needs, clocks, given), schedule._plan)
         check_result(model.setup, needs, len(clocks.output), mean, std)
+        if replaced:
+            mean, std = without_gradient(_SOLVED_BY_SCHEDULE, jax.tree.leaves(self), (mean, std))
         caveats = "\n".join(dict.fromkeys(x for part in nested(model) for x in part.caveats()))
         labels = model.setup.labels(clocks.output, **model.attributes(), caveats=caveats)
         return Reconstruction(mean, std, labels)

@@ -36,7 +36,7 @@ def in_chunks(function: Callable[[Any], T], by_instant: Any, size: int) -> T:
             jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), by_instant)
         )
 
-    def write(results: T, start: jax.Array) -> tuple[T, None]:
+    def write(results: T, start: Any) -> tuple[T, None]:
         def into(whole: jax.Array, part: jax.Array) -> jax.Array:
             return jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0)
 

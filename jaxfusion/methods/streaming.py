@@ -109,7 +109,7 @@ class Stream:
 
 def _pushed(samples: jax.Array, given: Mapping[str, Any], name: str, kind: str) -> jax.Array:
     """Drop the oldest of some samples (time, channel), and append the one that is given."""
-    if not isinstance(given, Mapping) or np.shape(given.get(name)) != samples.shape[1:]:
+    if not isinstance(given, Mapping) or np.shape(given.get(name, ())) != samples.shape[1:]:
         raise InputError(
             f"a step needs one sample of the {kind} of {name!r}. "
             f"Give a dict with that key, and an array of shape {samples.shape[1:]}."

@@ -64,7 +64,8 @@ class SensorRecord:
         """How many samples the slower channels take to lose half their correlation, as 2ᵏ."""
         total, channels = self.record.shape
         length = min(total, max(512, 2**21 // channels))
-        values = np.ma.masked_invalid(self.record[(total - length) // 2 : (total + length) // 2])
+        middle = self.record[(total - length) // 2 : (total + length) // 2]
+        values: Any = np.ma.masked_invalid(middle)
         varying = np.flatnonzero(values.ptp(0).filled(0))
         if not len(varying):
             return 1

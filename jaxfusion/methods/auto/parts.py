@@ -106,8 +106,8 @@ def fit_parts(
             refusals.append((methods[number].name, refusal))
     if not parts:
         raise refusals[0][1]
-    for name, refusal in refusals:
-        warn(f"going on without {name}: {refusal}")
+    for name, reason in refusals:
+        warn(f"going on without {name}: {reason}")
     # A blend holds back the error bar of its first estimate, so those that lean on the most
     # snapshots come first.
     return sorted((parts[n] for n in sorted(parts)), key=lambda x: -x.model.needs().snapshot_halo)

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
 from jaxfusion._support.errors import InputError
+from jaxfusion._support.gradients import without_gradient
 from jaxfusion._support.pytrees import Array
 
 _REMEDY = (
@@ -36,23 +36,5 @@ def guarded(priors: Any, solved_for: Array | None, value: jax.Array) -> jax.Arra
         current = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(priors)])
         same = current.shape == solved_for.shape and jnp.allclose(current, solved_for, 1e-6, 1e-12)
         value = jnp.where(same, value, jnp.nan)
-    return _without_gradient(priors, value)
-
-
-@jax.custom_jvp
-def _without_gradient(priors: Any, value: jax.Array) -> jax.Array:
-    """Return `value`, and refuse to differentiate it in `priors`."""
-    return value
-
-
-def _tangent(primals: tuple[Any, jax.Array], tangents: tuple[Any, Any]) -> tuple[jax.Array, Any]:
-    leaves = jax.tree.leaves(tangents[0], lambda leaf: isinstance(leaf, SymbolicZero))
-    if not all(isinstance(leaf, SymbolicZero) for leaf in leaves):
-        raise InputError(
-            "a call of a kriging model has no gradient in its priors, as its weights are solved on "
-            f"the host. {_REMEDY}"
-        )
-    return _without_gradient(*primals), tangents[1]
-
-
-_without_gradient.defjvp(_tangent, symbolic_zeros=True)
+    refusal = "a call of a kriging model has no gradient in its priors, as its weights are solved"
+    return without_gradient(f"{refusal} on the host. {_REMEDY}", priors, value)

@@ -46,9 +46,9 @@ class _Prediction(NamedTuple):
         familiar: (instant, side), 1 where the snapshot on that side was trained on.
     """
 
-    coefficients: Array
-    nearest: Array
-    lost: Array
+    coefficients: jax.Array
+    nearest: jax.Array
+    lost: jax.Array
     familiar: Array
 
 
@@ -174,7 +174,7 @@ class RegressionModel(Model):
     def _predicted(self, data: Data, plan: RegressionPlan) -> tuple[_Prediction, jax.Array | None]:
         """Return what the sensors give at each instant, and what they miss of each snapshot."""
         coefficients, nearest, lost, twin, trained = self._from_sensors(data, plan)
-        if (around := plan.neighbours) is None:
+        if (around := plan.neighbours) is None or plan.influence is None:
             least, nothing = nearest.squared_distances[..., 0], np.zeros((len(lost), 1), np.int32)
             return _Prediction(coefficients, least, lost, nothing), None
 

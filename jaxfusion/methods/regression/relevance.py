@@ -90,7 +90,9 @@ class Hyperparameters:
         inputs = _padded(inputs, (len(inputs), width))
         design, power = _padded(self.design, (width, parameters)), np.square(inputs).mean(0)
         stiffness = np.float32(_PRIOR_PRECISION / len(inputs))
-        shared = jax.device_put((design, power, self.values, stiffness))
+        shared: tuple[Array, Array, Array, Array] = jax.device_put(
+            (design, power, self.values, stiffness)
+        )
         while True:
             rows = random.permutation(len(inputs))[:count]
             own = _padded(targets[rows], (count, targets.shape[1]))

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -112,3 +113,32 @@ def test_by_default_a_method_is_fitted_again_without_the_held_out_snapshots():
 def test_bad_parts_are_named(measured, options, message):
     with pytest.raises(jf.InputError, match=message):
         jf.fit(measured, Auto(**options))
+
+
+@jf.pytree
+class Solved(jf.Model):
+    """Like kriging, it works out its weights anew for each record."""
+
+    gain: float
+    weights: np.ndarray | None = None
+
+    def prepare(self):
+        return dataclasses.replace(self, weights=np.full(len(self.setup.clocks.output), self.gain))
+
+    def plan(self, window):
+        return None
+
+    def estimate(self, data, plan):
+        return {"u": self.weights[:, None] * data.snapshots["u"][0]}, {}
+
+
+def test_a_schedule_that_holds_its_own_weights_refuses_a_gradient_in_the_model(measured):
+    model = Solved(jf.fit(measured, Read("a")).setup, 2.0)
+    schedule = model.schedule(measured.snapshot_times, times=TIMES[:3])
+
+    def total(model, snapshots):
+        return model(snapshots, schedule=schedule).mean["u"].sum()
+
+    assert jax.grad(total, 1)(model, measured.snapshots)["u"][0] == pytest.approx(6)
+    with pytest.raises(jf.InputError, match="no gradient in the model"):
+        jax.grad(total)(model, measured.snapshots)

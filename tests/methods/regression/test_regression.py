@@ -261,3 +261,21 @@ def test_lse_with_delays_is_ridge_on_the_standardised_history(measured, tmp_path
 def test_lse_refuses_bad_delays(measured, options, message):
     with pytest.raises(jf.InputError, match=message):
         jf.fit(measured, "lse", **options)
+
+
+def test_the_gradient_in_each_leaf_is_that_of_finite_differences(measured, model, x64):
+    leaves, structure = jax.tree.flatten(model)
+    random, schedule = np.random.default_rng(0), model.schedule(TAKEN, TICKS, SHOWN[:25])
+    real = [k for k, leaf in enumerate(leaves) if np.asarray(leaf).dtype.kind == "f"]
+    steps = {k: leaves[k] * random.normal(size=np.shape(leaves[k])) for k in real}
+    data = jax.tree.map(np.float64, (measured.snapshots, measured.probes))
+
+    def total(shares):
+        moved = {k: leaves[k] + share * steps[k] for k, share in zip(real, shares, strict=True)}
+        changed = jax.tree.unflatten(structure, [moved.get(k, x) for k, x in enumerate(leaves)])
+        result = changed(*data, schedule)
+        return (result.mean["u"] ** 2 + result.std["u"]).sum()
+
+    evaluate, nudges = jax.jit(jax.value_and_grad(total)), 1e-7 * np.eye(len(real))
+    differences = [(evaluate(nudge)[0] - evaluate(-nudge)[0]) / 2e-7 for nudge in nudges]
+    np.testing.assert_allclose(evaluate(0 * nudges[0])[1], differences, rtol=0.01, atol=1e-2)
