@@ -163,6 +163,11 @@ def as_method(method: str | Method, options: Mapping[str, Any]) -> Method:
     return dataclasses.replace(method, **options) if options else method  # type: ignore[type-var]
 
 
+def has_option(method: object, name: str) -> bool:
+    """Whether a method has an option of its own that is named like a keyword of `fuse`."""
+    return isinstance(method, Method) and name in _defaults(method)
+
+
 def report_unused(model: Model, rig: Rig) -> None:
     """Name the sensors of a rig that a model does not read."""
     needs = model.needs()

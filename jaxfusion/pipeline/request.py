@@ -22,7 +22,13 @@ from jaxfusion.methods.base import Method, Model, retimed
 from jaxfusion.methods.derived import derivation_for, derived, masks_with_derived
 from jaxfusion.physics.quantities import Derivation
 from jaxfusion.pipeline.caveats import baseline_of, caveats_of, warn_of
-from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused, with_baseline
+from jaxfusion.pipeline.fitting import (
+    as_method,
+    fit_unprepared,
+    has_option,
+    report_unused,
+    with_baseline,
+)
 from jaxfusion.pipeline.instants import Instants, excerpt
 from jaxfusion.pipeline.job import Job
 from jaxfusion.pipeline.records import (
@@ -76,6 +82,8 @@ class Request:
     ) -> "Request":
         check_is_measurements(measured)
         axes = _names(homogeneous)
+        if speed is not None and has_option(method, "speed"):
+            options, speed = options | {"speed": speed}, None
         if not isinstance(method, Model):
             method = as_method(method, options)
         elif axes or options:
@@ -104,8 +112,12 @@ class Request:
         zero_at: Mapping[str, float] | None,
     ) -> "Request":
         """Return the request with the quantities to derive, if there are any."""
+        method = self.method
+        if density is not None and isinstance(method, Method) and has_option(method, "density"):
+            method = as_method(method, {"density": density})
+            density = density if quantities else None
         method, derivation = derivation_for(
-            self.measured, self.method, quantities, viscosity, density, zero_at
+            self.measured, method, quantities, viscosity, density, zero_at
         )
         return dataclasses.replace(self, method=method, derivation=derivation)
 

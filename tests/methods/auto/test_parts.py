@@ -142,3 +142,13 @@ def test_a_schedule_that_holds_its_own_weights_refuses_a_gradient_in_the_model(m
     assert jax.grad(total, 1)(model, measured.snapshots)["u"][0] == pytest.approx(6)
     with pytest.raises(jf.InputError, match="no gradient in the model"):
         jax.grad(total)(model, measured.snapshots)
+
+
+def test_a_methods_own_options_are_not_taken_for_keywords_of_fuse(measured):
+    @dataclasses.dataclass(frozen=True)
+    class Advected(Read):
+        speed: float = 0.0
+        density: float = 0.0
+
+    result = jf.fuse(measured, Advected("a"), speed=2.5, density=3.5)
+    assert '"speed": 2.5, "density": 3.5' in result.attributes["options"]
