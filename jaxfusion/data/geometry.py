@@ -76,7 +76,8 @@ class Rig(ByValue):
 
         A wire is one probe's record of one variable. Model files depend on this order.
         """
-        return {name: self.wires[name] for name in sorted(self.probed)}
+        # JAX caches what it makes of an int64 index, and fails on it once x64 has been switched.
+        return {name: self.wires[name].astype(np.int32) for name in sorted(self.probed)}
 
 
 def working_wires(measured: Measurements) -> dict[str, np.ndarray]:

@@ -95,10 +95,13 @@ def test_in_blocks_resumed_saved_and_loaded(measured, learned, tmp_path, monkeyp
     np.testing.assert_array_equal(jf.fuse(measured, jf.load(saved)).mean["u"], in_blocks)
 
 
-def test_one_that_no_file_can_hold_is_refused_when_it_is_saved(measured, tmp_path):
+def test_one_whose_code_no_file_can_hold_is_refused_when_it_is_loaded_without_it(
+    measured, tmp_path
+):
     model = jf.fit(measured, StructuredFusion(lambda shape: Kronecker(*map(np.eye, shape))))
-    with pytest.raises(jf.InputError, match="pytree"):
-        jf.save(model, tmp_path / "model.h5")
+    jf.save(model, tmp_path / "model.h5")
+    with pytest.raises(jf.InputError, match="like"):
+        jf.load(tmp_path / "model.h5")
 
 
 def test_a_run_is_not_resumed_with_other_leaves_or_other_code():

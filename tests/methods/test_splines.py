@@ -52,10 +52,16 @@ def test_a_mask_stays_and_spoils_nothing_beside_it(truth, method):
     assert np.linalg.norm(masked[:, ~mask]) < 1.03 * np.linalg.norm(whole[:, ~mask])
 
 
-def test_two_copies_of_a_run_teach_what_one_does():
+def test_a_run_and_its_mirror_image_teach_what_one_does():
     """The probes run on for three periods after the last snapshot, into the pause."""
     measured = jf.subsample(gaussian_flow((401, 21), (4.0, 3.0), periodic=False), 4, 5)
     run = select(measured, slice(0, -3))
-    one, two = (jf.fit(runs, "structured") for runs in (run, [run, run]))
+    mean = run.snapshots["u"].mean(0)
+    mirrored = dataclasses.replace(
+        run,
+        snapshots={"u": 2 * mean - run.snapshots["u"]},
+        probes={"u": 2 * mean[::4] - run.probes["u"]},
+    )
+    one, two = (jf.fit(runs, "structured") for runs in (run, [run, mirrored]))
     for ours, theirs in zip(jax.tree.leaves(one), jax.tree.leaves(two), strict=True):
         np.testing.assert_allclose(theirs, ours, rtol=0.05, atol=1e-6)
