@@ -58,13 +58,14 @@ class Succession:
         if inferred(lags)[0] < least[0] - _FAINT:
             # Too long a correlation makes the error bar too narrow, so it is taken on the low side.
             return TemporalCorrelation.through(lags, least - _FAINT)
-        if inferred(lags)[0] > most[0] or most[1] > _FAINT:
-            # A correlation that lasts two periods shows its shape, and may be a step less round.
-            shapes = [shape for shape in SHAPES if shape <= inferred.roundness][-2:]
-            return TemporalCorrelation.through(
-                lags, most, shapes if most[1] > _FAINT else shapes[-1:]
-            )
-        return inferred
+        if inferred(lags)[0] <= most[0] and not most[1] > _FAINT:
+            return inferred
+        shapes = [shape for shape in SHAPES if shape <= inferred.roundness]
+        if most[1] > _FAINT:  # It lasts two periods, which shows whether it is a step less round.
+            return TemporalCorrelation.through(lags, most, shapes[-2:])
+        if inferred(lags)[0] > most[0] + _FAINT:  # The estimate is plainly smoother than it.
+            shapes = shapes[:2]
+        return TemporalCorrelation.through(lags, most, shapes[-1:])
 
     def predicted(self, left_out: np.ndarray) -> np.ndarray:
         """Return what the neighbours predict of each shown residual of an estimate."""
