@@ -16,7 +16,8 @@ import jaxfusion as jf
 from experiments.peers import delayed_lse, extended_pod
 
 Case = tuple[jf.Measurements, jf.Field]
-REALISATIONS = 4
+REALISATIONS = 2
+HIGHEST_FREQUENCY = 1.0
 
 
 def wake(folder: Path | None) -> Case:
@@ -97,14 +98,15 @@ def print_realisations(measured: jf.Measurements, truth: jf.Field, method: str) 
     true, mean, std = (stacked(x, "uv") for x in (truth.values, fused.mean, fused.std))
 
     def spectra(field: np.ndarray) -> np.ndarray:
-        return scipy.signal.welch(field, nperseg=256, axis=1)[1].mean((2, 3))
+        rate = 1 / np.diff(truth.times).mean()
+        frequencies, density = scipy.signal.welch(field, rate, nperseg=128, axis=1)
+        return density[:, (frequencies > 0) & (frequencies <= HIGHEST_FREQUENCY)].mean((2, 3))
 
     def stresses(field: np.ndarray) -> np.ndarray:
         u, v = field - field.mean(1, keepdims=True)
         return np.stack([(u * u).mean(0), (v * v).mean(0), (u * v).mean(0)]).reshape(3, -1)
 
     true_spectra, true_stresses = spectra(true), stresses(true)
-    strong = true_spectra >= 1e-3 * true_spectra.max(1, keepdims=True)
 
     def print_row(label: str, field: np.ndarray) -> None:
         found, sizes = stresses(field), np.linalg.norm(true_stresses, axis=1)
@@ -112,7 +114,7 @@ def print_realisations(measured: jf.Measurements, truth: jf.Field, method: str) 
             ", ".join(f"{x:.2f}" for x in np.linalg.norm(maps, axis=1) / sizes)
             for maps in (found, found - true_stresses)
         ]
-        ratios = (spectra(field) / true_spectra)[strong]
+        ratios = spectra(field) / true_spectra
         spread = np.sqrt(np.mean((field - mean) ** 2) / np.mean(std**2))
         cells += [f"{ratios.min():.2f} to {ratios.max():.2f}", f"{spread:.2f}"]
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
