@@ -147,11 +147,12 @@ class RegressionFit:
     def _patterns(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return residuals with a unit sum of squares, and their correlation at adjacent nodes.
 
-        The noise's share of their spectrum is taken off, or a realisation would carry it as eddies.
+        A realisation would carry their noise along as eddies, and it gains fine scales from the
+        error bar that multiplies it. So the Wiener filter `gain` is applied twice.
         """
         most, shape = affordable(_MOST_PATTERNS, self._seen.size, 8), self._setup.rig.shape
         some = self._on_grid(self._residuals[spread(len(self._residuals), most)])
-        some = cosine_filtered(some, np.sqrt(gain))
+        some = cosine_filtered(some, gain**2)
         some /= np.maximum(np.linalg.norm(some, axis=0), 1e-30)
         adjacent = np.ones((len(shape), some.shape[-1]), np.float32)
         for axis in np.flatnonzero(np.array(shape) > 1):
