@@ -25,8 +25,8 @@ from jaxfusion.methods.kriging.training_set import TrainingSet
 _FIRST_STEPS, _LATER_STEPS = 150, 40
 """The most steps for each variable of the first region, and for each later region."""
 _TOLERANCE, _UNPROBED_TOLERANCE = 2e-3, 5e-4
-"""The norm of the loss's gradient at which learning stops. With no probes, only a weak penalty
-shapes the kernel between snapshots, and learning must go on until that has acted."""
+"""The norm of the loss's gradient at which learning stops. For a variable with no probes, a weak
+penalty shapes the kernel between snapshots, and learning must go on until that has acted."""
 _LOG_NUGGET = -7.0
 _FEW_NODES = 3
 """Under this drift, what the probes see change is the flow's own evolution, and not its passing."""
@@ -84,7 +84,7 @@ def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Regio
             start = _drifting(start, velocity)
         steps = itertools.islice(progress, budget)
         advance = functools.partial(next, steps, None)
-        tolerance = _TOLERANCE if regions[number].probed.any() else _UNPROBED_TOLERANCE
+        tolerance = _TOLERANCE if regions[number].probed.all() else _UNPROBED_TOLERANCE
         priors[number] = train_to_convergence(
             _loss, start, problems[number], budget, tolerance, advance
         )
