@@ -38,6 +38,9 @@ def test_the_posterior_mean_is_scikit_learns():
     mean, nearest = jax.jit(Processes.__call__)(processes, new, np.ones((7, 1)))
     np.testing.assert_allclose(mean, scikit_learn(new), atol=1e-4)
     squares = np.square(new[:, None] - INPUTS) @ KERNEL.relevance
+    np.testing.assert_allclose(
+        nearest.apart_from(-np.ones((7, 2)))[:, 0], squares.min(1), atol=1e-5
+    )
     third = nearest.apart_from(squares.argsort(1)[:, :2])
     np.testing.assert_allclose(third[:, 0], np.sort(squares)[:, 2], atol=1e-5)
 
