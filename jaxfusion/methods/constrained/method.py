@@ -50,7 +50,7 @@ class Constrained(Method):
     Attributes:
         residual: a JAX function `residual(fields, times, axes)` that should be zero. It is given a
             piece of the record: an array (time, *space) for each variable, the even times as a
-            NumPy array that counts from 0, and the grid's `Axis`es. It returns an array with time
+            NumPy array that counts from 0, and the axes of the grid. It returns an array with time
             first, or a tuple or a dict of them.
         std: how far the true flow's residual is from zero: a number, or an array that broadcasts
             against one instant of it, or one of those for each of its arrays. Where it is infinite,
