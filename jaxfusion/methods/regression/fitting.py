@@ -13,6 +13,7 @@ from jaxfusion.methods.regression.choosing import Examples
 from jaxfusion.methods.regression.denoising import cosine_filtered, denoised_modes, spectral_share
 from jaxfusion.methods.regression.model import RegressionModel
 from jaxfusion.methods.regression.motion import learn_motion
+from jaxfusion.methods.regression.process import squared_distance
 from jaxfusion.methods.regression.residual import ResidualProcess, carrying_scale
 from jaxfusion.methods.regression.succession import Succession
 from jaxfusion.methods.regression.wires import Wires
@@ -147,12 +148,12 @@ class RegressionFit:
     def _patterns(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return residuals with a unit sum of squares, and their correlation at adjacent nodes.
 
-        A realisation would carry their noise along as eddies, and it gains fine scales from the
-        error bar that multiplies it. So the Wiener filter `gain` is applied twice.
+        A realisation would carry their noise along as eddies, so the Wiener filter `gain` takes it
+        out.
         """
         most, shape = affordable(_MOST_PATTERNS, self._seen.size, 8), self._setup.rig.shape
         some = self._on_grid(self._residuals[spread(len(self._residuals), most)])
-        some = cosine_filtered(some, gain**2)
+        some = cosine_filtered(some, gain)
         some /= np.maximum(np.linalg.norm(some, axis=0), 1e-30)
         adjacent = np.ones((len(shape), some.shape[-1]), np.float32)
         for axis in np.flatnonzero(np.array(shape) > 1):
@@ -185,7 +186,7 @@ class RegressionFit:
         # As when the model is applied, the snapshots on either side do not count as the nearest.
         kept = examples.times[spread(len(examples.times), len(processes.inputs))]
         beside = abs(instants[:, None] - kept) < clocks.period
-        factors = self._novelty(np.where(beside, np.inf, squares).min(-1).T).mean(0)
+        factors = self._novelty(squared_distance(np.where(beside, np.inf, squares)).T).mean(0)
         variance = (factors @ examples.shares)[None, :, None] * self._variance
         if self._wires:
             blank = np.zeros((1, len(self._wires.scale)), bool)

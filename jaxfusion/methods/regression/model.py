@@ -41,7 +41,7 @@ class _Prediction(NamedTuple):
 
     Attributes:
         coefficients: (instant, mode).
-        nearest: the squared distance (instant, region) to the nearest training history.
+        nearest: the squared distance (instant, region) to the nearest training histories.
         lost: the share (instant, region) of the history that gaps hide.
         familiar: (instant, side), 1 where the snapshot on that side was trained on.
     """
@@ -175,8 +175,8 @@ class RegressionModel(Model):
         """Return what the sensors give at each instant, and what they miss of each snapshot."""
         coefficients, nearest, lost, twin, trained = self._from_sensors(data, plan)
         if (around := plan.neighbours) is None or plan.influence is None:
-            least, nothing = nearest.squared_distances[..., 0], np.zeros((len(lost), 1), np.int32)
-            return _Prediction(coefficients, least, lost, nothing), None
+            nothing = np.zeros((len(lost), 1), np.int32)
+            return _Prediction(coefficients, nearest.apart_from(nothing - 1), lost, nothing), None
 
         # Near a snapshot that they were trained on, the processes echo it, but in place. Without
         # that echo, its whole residual can be carried downstream, as that of a new snapshot is.

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion._support.pytrees import Array, pytree, static
 
 _SAME_HISTORY = 3e-3
 """Histories are the same if their squared distance is within this share of their mean square."""
+NEIGHBOURS = 3
+"""A history's distance from the training set is taken from so many of the nearest. That from the
+nearest alone has a kink wherever another takes its place, which realisations show as fast noise."""
 
 
 @pytree(tag="jaxfusion.regression.Kernel")
@@ -32,16 +35,26 @@ class HistoryKernel:
         return 1 + self.linear[..., None, None] * inner + 1 / (1 + squares), squares
 
 
+def squared_distance(squares: Any, neighbours: int = NEIGHBOURS) -> Any:
+    """Return the harmonic mean of the least few squared distances along the last axis."""
+    least = squares.__array_namespace__().sort(squares, axis=-1)[..., :neighbours]
+    return neighbours / (1 / (least + 1e-12)).sum(-1)
+
+
 class Nearest(NamedTuple):
-    """The three training histories nearest to each instant's, as arrays (instant, region, 3)."""
+    """The training histories nearest to each instant's, as arrays (instant, region, rank).
+
+    There are two more than `Processes.neighbours`, so that any two can be left out.
+    """
 
     squared_distances: jax.Array
     snapshots: jax.Array
 
-    def apart_from(self, skipped: jax.Array) -> jax.Array:
-        """Return the least squared distance (instant, region), without snapshots (instant, 2)."""
+    def apart_from(self, skipped: Array) -> jax.Array:
+        """Return the `squared_distance` (instant, region), without some snapshots (instant, 2)."""
         counted = (self.snapshots[..., None] != skipped[:, None, None]).all(-1)
-        return jnp.where(counted, self.squared_distances, jnp.inf).min(-1)
+        squares = jnp.where(counted, self.squared_distances, jnp.inf)
+        return squared_distance(squares, squares.shape[-1] - 2)
 
 
 @pytree(tag="jaxfusion.regression.Processes")
@@ -52,11 +65,13 @@ class Processes:
         inputs: those of the training snapshots, or of a subset, (snapshot, input).
         kernels: the regions' kernels, stacked along a first axis.
         weights: (region, snapshot, mode).
+        neighbours: from how many of the nearest histories a distance is taken.
     """
 
     inputs: Array
     kernels: HistoryKernel
     weights: Array
+    neighbours: int = static(default=1)
 
     def __call__(self, inputs: jax.Array, trust: jax.Array) -> tuple[jax.Array, Nearest]:
         """Return the coefficients (instant, mode), and the nearest training histories.
@@ -68,7 +83,7 @@ class Processes:
         covariance, squares = self.kernels(inputs, self.inputs)
         coefficients = jnp.einsum("rts,rsm->tm", covariance * trust.T[..., None], self.weights)
         distances, snapshots = [], []
-        for _ in range(3):
+        for _ in range(self.neighbours + 2):
             distances.append(squares.min(-1).T)
             snapshots.append((number := squares.argmin(-1)).T)
             squares = jnp.where(number[..., None] == jnp.arange(len(self.inputs)), jnp.inf, squares)

@@ -9,7 +9,12 @@ import numpy as np
 
 from jaxfusion._support.progress import tracked
 from jaxfusion.gp.conditioning import Posterior
-from jaxfusion.methods.regression.process import HistoryKernel, Processes
+from jaxfusion.methods.regression.process import (
+    NEIGHBOURS,
+    HistoryKernel,
+    Processes,
+    squared_distance,
+)
 from jaxfusion.methods.regression.relevance import Hyperparameters
 from jaxfusion.statistics.subsets import spread
 
@@ -30,7 +35,7 @@ class Trained:
         left_out: the coefficients (snapshot, mode) at each snapshot, had it not been seen.
             Aliased snapshots are left out together with those around them.
         run_left_out: likewise, had the snapshots around it not been seen in any case.
-        nearest: the squared distance (snapshot, region) to the nearest other history.
+        nearest: the squared distance (snapshot, region) to the nearest other histories.
         errors: the squared error (snapshot, region) of `left_out`.
         watched: a few of the snapshots.
         own: what each of those adds at its own instant, (watched, mode).
@@ -128,7 +133,7 @@ def train(
     missed, stacked = coefficients - left_out, np.stack(weights)
     stacked_kernels = jax.tree.map(lambda *leaves: np.stack(leaves), *kernels)
     return Trained(
-        Processes(inputs[inducing], stacked_kernels, stacked[..., :rank] * damping),
+        Processes(inputs[inducing], stacked_kernels, stacked[..., :rank] * damping, NEIGHBOURS),
         (fitted - alone)[inducing],
         left_out,
         run_left_out,
@@ -152,7 +157,7 @@ def _conditioned(
     covariance, squares = kernel(inputs, inputs[inducing])
     squares[abs(np.arange(len(inputs))[:, None] - inducing) <= 1] = np.inf
     if len(inducing) == len(inputs):
-        return Posterior.exact(covariance, noise, targets, run), squares.min(1)
+        return Posterior.exact(covariance, noise, targets, run), squared_distance(squares)
     variance = 2 + kernel.linear * (inputs**2 @ kernel.relevance).mean()
     posterior = Posterior.subset_of_regressors(covariance, inducing, variance, noise, targets, run)
-    return posterior, squares.min(1)
+    return posterior, squared_distance(squares)
