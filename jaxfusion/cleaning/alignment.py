@@ -179,8 +179,8 @@ def align(
         offsets = np.nan_to_num(shifts + (1 - gains) * fit.centre)
         if (changed := np.flatnonzero((gains != 1) | (offsets != 0))).size:
             message = (
-                f"matched {len(changed)} probes of {name} to the snapshots, with gains of "
-                f"{_range(gains[changed])} and offsets of {_range(offsets[changed])}"
+                f"matched {name} of {listed(measured, changed)} to the snapshots, with a gain of "
+                f"{_range(gains[changed])} and an offset of {_range(offsets[changed])}"
             )
             details = {"gains": gains.tolist(), "offsets": offsets.tolist()}
             findings.append(Finding("calibration", name, message, details))

@@ -148,12 +148,17 @@ def checked(
             message = f"{found[0].message}, which {_DISAGREES} {reference}"
             findings.append(dataclasses.replace(found[0], message=message))
         if len(moved):
-            action = f"moved to that of {reference}, by up to {abs(shifts).max():.3g}, the zero of"
-            findings.append(
-                sensor_finding(
-                    measured, kind, name, "calibration", action, moved, offsets=shifts[shifts != 0]
-                )
+            finding = sensor_finding(
+                measured,
+                kind,
+                name,
+                "calibration",
+                "moved the zero of",
+                moved,
+                offsets=shifts[shifts != 0],
             )
+            message = f"{finding.message} by up to {abs(shifts).max():.3g}, to match {reference}"
+            findings.append(dataclasses.replace(finding, message=message))
         if len(left_out) or len(moved):
             measured = _shifted(measured, kind, name, columns, np.where(bad, np.nan, shifts))
     return Checked(kept_as(given, measured), findings, caveats)
