@@ -9,8 +9,7 @@ from jaxfusion.data.blocks import Record, walk
 from jaxfusion.data.fields import Field, Reconstruction, as_field
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.writing import position_units
-from jaxfusion.methods.base import Model
-from jaxfusion.pipeline.caveats import caveats_of
+from jaxfusion.methods.base import Model, caveats_of
 
 _BLOCK_BYTES = 2**20
 _MOST_NAMES = 8

@@ -27,7 +27,8 @@ def run(options: argparse.Namespace) -> None:
     from jaxfusion.io.atomic import check_output
     from jaxfusion.io.files import load_as, save
     from jaxfusion.methods import DEFAULT_METHOD
-    from jaxfusion.pipeline.caveats import caveats_of, warn_of
+    from jaxfusion.methods.base import caveats_of
+    from jaxfusion.methods.caveats import warn_of
     from jaxfusion.pipeline.fitting import as_method, fit_unprepared, report_unused
     from jaxfusion.pipeline.records import cleaned_runs
 

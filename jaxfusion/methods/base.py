@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from jaxfusion._support.errors import InputError
 from jaxfusion._support.gradients import without_gradient
 from jaxfusion._support.pytrees import pytree, static
+from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.cost import Cost
 from jaxfusion.data.blocks import BLOCK_BYTES, cut, instant_bytes
 from jaxfusion.data.fields import Reconstruction
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
+from jaxfusion.data.runs import select
 from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, check_result, checked_data
 from jaxfusion.methods.held_out import PHASES, HeldOut, estimated_by_folds, instants_by_phase
 from jaxfusion.methods.masks import filled, masked, with_masks_filled
@@ -164,7 +166,7 @@ class Model(abc.ABC):
         check_result(model.setup, needs, len(clocks.output), mean, std)
         if replaced:
             mean, std = without_gradient(_SOLVED_BY_SCHEDULE, jax.tree.leaves(self), (mean, std))
-        caveats = "\n".join(dict.fromkeys(x for part in nested(model) for x in part.caveats()))
+        caveats = "\n".join(caveats_of(model))
         labels = model.setup.labels(clocks.output, **model.attributes(), caveats=caveats)
         return Reconstruction(mean, std, labels)
 
@@ -279,8 +281,26 @@ class Model(abc.ABC):
         return {}
 
     def caveats(self) -> tuple[str, ...]:
-        """Say why the error bar may not hold. Each sentence names a cause and its remedy."""
+        """Say why the error bar may not hold. Each sentence names a cause and its remedy.
+
+        A reconstruction's attribute "caveats" gathers these from a model and all that it holds.
+        """
         return ()
+
+    def held_out(self, measured: Measurements, indices: np.ndarray) -> HeldOut:
+        """Estimate some snapshots of any record of the rig from the others, with no new fit.
+
+        Args:
+            measured: the record, which may be lazy.
+            indices: the numbers of the snapshots, rising. They are all odd or all even.
+
+        Returns:
+            By default, the estimates from every second snapshot, whose clock is still even.
+        """
+        times = measured.snapshot_times
+        others = select(measured, np.arange(1 - indices[0] % 2, len(times), 2))
+        found = estimated_at(learned_part(self), others, times[indices])
+        return HeldOut(indices, found.mean, found.std)
 
     def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
         """Return the usual error bar on the way from one snapshot to the next.
@@ -357,6 +377,18 @@ def nested(model: Model) -> Iterator[Model]:
     for part in jax.tree.leaves(model, lambda node: node is not model and _is_model(node)):
         if _is_model(part):
             yield from nested(part)
+
+
+def baseline_of(model: Model) -> Baseline | None:
+    """Return what a model, or one that it holds, keeps of the record of its fit."""
+    return next((part.setup.baseline for part in nested(model) if part.setup.baseline), None)
+
+
+def caveats_of(model: Model) -> tuple[str, ...]:
+    """Return the caveats of a model, of the models that it holds and of its runs, each once."""
+    found = [text for part in nested(model) for text in part.caveats()]
+    found += baseline.caveats if (baseline := baseline_of(model)) else ()
+    return tuple(dict.fromkeys(" ".join(text.split()) for text in found))
 
 
 def _in_parts(model: M, change: Callable[[Any], Any]) -> M:

@@ -1,7 +1,16 @@
-"""The caveats that more than one method may have to give."""
+"""Caveats, which say why an error bar may not hold. Each names a cause and a remedy."""
+
+from collections.abc import Iterable
+
+from jaxfusion._support.errors import warn
 
 _FEWEST_SNAPSHOTS = 30
 """With fewer, the error of the error bar itself is often more than a quarter."""
+
+
+def warn_of(caveats: Iterable[str]) -> None:
+    for caveat in caveats:
+        warn(f"caveat: {caveat}")
 
 
 def unseen_states(distance: float) -> tuple[str, ...]:

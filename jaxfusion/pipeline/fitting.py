@@ -18,10 +18,10 @@ from jaxfusion.data.geometry import Clocks, Rig
 from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
 from jaxfusion.data.runs import sensor_names
 from jaxfusion.methods import BY_NAME, DEFAULT_METHOD, Auto, Regression
-from jaxfusion.methods.base import Method, Model, on_clocks, retimed
+from jaxfusion.methods.base import Method, Model, caveats_of, on_clocks, retimed
+from jaxfusion.methods.caveats import warn_of
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.masks import with_masks_filled
-from jaxfusion.pipeline.caveats import caveats_of, warn_of
 from jaxfusion.pipeline.runs import as_one, matched_runs
 from jaxfusion.pipeline.views import by_view, joined_views
 

@@ -22,12 +22,11 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.naming import in_order
 from jaxfusion.data.runs import difference, same_grid, sensor_names
 from jaxfusion.data.units import factor
-from jaxfusion.methods.base import Model
+from jaxfusion.methods.base import Model, baseline_of
 from jaxfusion.methods.contract import Needs
 from jaxfusion.methods.masks import filled
 from jaxfusion.methods.views import ViewsModel
 from jaxfusion.operators.readings import at_times
-from jaxfusion.pipeline.caveats import baseline_of
 from jaxfusion.pipeline.runs import announce, named
 
 Speed = float | Literal["auto"] | None

@@ -18,10 +18,10 @@ from jaxfusion.data.blocks import Record
 from jaxfusion.data.geometry import Clocks
 from jaxfusion.data.measurements import Measurements, check_has_snapshots, check_is_measurements
 from jaxfusion.methods import BY_NAME
-from jaxfusion.methods.base import Method, Model, retimed
+from jaxfusion.methods.base import Method, Model, baseline_of, caveats_of, retimed
+from jaxfusion.methods.caveats import warn_of
 from jaxfusion.methods.derived import derivation_for, derived, masks_with_derived
 from jaxfusion.physics.quantities import Derivation
-from jaxfusion.pipeline.caveats import baseline_of, caveats_of, warn_of
 from jaxfusion.pipeline.fitting import (
     as_method,
     fit_unprepared,

@@ -12,12 +12,8 @@ from jaxfusion.cleaning.baseline import Baseline
 from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.geometry import sampled
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.data.runs import select
-from jaxfusion.methods.auto import AutoModel
-from jaxfusion.methods.base import Model, estimated_at, learned_part, nested
+from jaxfusion.methods.base import Model, estimated_at, nested
 from jaxfusion.methods.held_out import snapshots_at
-from jaxfusion.methods.kriging import KrigingModel
-from jaxfusion.methods.kriging.holding_out import held_out
 from jaxfusion.statistics.noise import white_noise
 from jaxfusion.statistics.subsets import spread
 
@@ -56,15 +52,12 @@ def try_on_snapshots(
     model = next((part for part in nested(model) if not part.needs().seconds), model)
     if not measured.snapshots or not model.needs().has_std:
         return Trial()
-    kriging = next((part for part in nested(model) if isinstance(part, KrigingModel)), None)
     try:
         if (blind := _from_sensors(model)) is not None:
             step = min((own.step for own in baseline.sensors), default=0) if baseline else 0
             found = _by_sensors(blind, measured, output, _SHIFTS * step if step else np.zeros(1))
-        elif kriging is not None:
-            found = _calibrated(_by_kriging(kriging, measured, output), model)
         else:
-            found = _by_thinning(model, measured, output)
+            found = _by_other_snapshots(model, measured, output)
     except InputError:  # Too few snapshots, or gaps too long. Other causes stop the run itself.
         return Trial()
     errors, bars = _squares(found, snapshots_at(measured, found.held), masks)
@@ -74,7 +67,8 @@ def try_on_snapshots(
 class _Estimates(NamedTuple):
     """The estimates (shift, snapshot, *space) of the `held` snapshots, at shifts of the clock.
 
-    The first shift is 0, and `std` (snapshot, *space) is for that one.
+    The first shift is 0, and `std` (snapshot, *space) is for that one. It includes the snapshots'
+    noise if `with_noise`.
     """
 
     held: np.ndarray
@@ -95,30 +89,11 @@ def _by_sensors(
     return _Estimates(held, shifts, mean, {name: x[rows[0]] for name, x in found.std.items()})
 
 
-def _by_kriging(model: KrigingModel, measured: Measurements, output: np.ndarray) -> _Estimates:
-    """Kriging's closed form solves for one instant, where thinning would solve for a whole gap."""
-    held = _chosen(measured, output, np.arange(2, len(measured.snapshot_times) - 2))
-    mean, std = held_out(model, measured, held)
-    return _Estimates(held, np.zeros(1), {name: x[None] for name, x in mean.items()}, std, True)
-
-
-def _calibrated(found: _Estimates, model: Model) -> _Estimates:
-    """Apply the usual factor by which `Auto` corrects the variance of its parts."""
-    if not isinstance(model, AutoModel) or model.activity is None:
-        return found
-    factors = {name: np.sqrt(model.activity.usual(name)) for name in found.std}
-    return found._replace(std={name: factors[name] * std for name, std in found.std.items()})
-
-
-def _by_thinning(model: Model, measured: Measurements, output: np.ndarray) -> _Estimates:
-    """Give the model every second snapshot, so that their clock is still even."""
-    times = measured.snapshot_times
-    held = _chosen(measured, output, np.arange(1, len(times) - 1, 2))
-    thinned = select(measured, np.arange(0, len(times), 2))
-    found = estimated_at(learned_part(model), thinned, times[held])
-    return _Estimates(
-        held, np.zeros(1), {name: x[None] for name, x in found.mean.items()}, found.std
-    )
+def _by_other_snapshots(model: Model, measured: Measurements, output: np.ndarray) -> _Estimates:
+    candidates = np.arange(1, len(measured.snapshot_times) - 1, 2)
+    held = model.held_out(measured, _chosen(measured, output, candidates))
+    mean = {name: values[None] for name, values in held.mean.items()}
+    return _Estimates(held.indices, np.zeros(1), mean, held.std, bool(held.noise))
 
 
 def _chosen(measured: Measurements, output: np.ndarray, candidates: np.ndarray) -> np.ndarray:

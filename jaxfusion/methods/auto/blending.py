@@ -9,6 +9,7 @@ Held-out snapshots give ρ by place, and a factor that corrects each σ. More th
 blended one after another.
 """
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.methods.calibration import HeldOutErrors
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.held_out import HeldOut
+from jaxfusion.methods.held_out import Fields, HeldOut
 from jaxfusion.statistics.cells import Cells
 
 _CELLS_ACROSS, _NARROWEST_CELL = 8, 3.0
@@ -107,3 +108,11 @@ def blended(blends: dict[str, Blend], first: HeldOut, second: HeldOut) -> HeldOu
         weight, std[name] = blend.weigh(*stds)
         mean[name] = first.mean[name] + weight * (second.mean[name] - first.mean[name])
     return HeldOut(first.indices, mean, std, first.noise or second.noise, first.resolves_time)
+
+
+def blended_std(blends: Sequence[dict[str, Blend]], stds: Sequence[Fields]) -> Fields:
+    """Return the error bar of the blend of some parts, from the error bar of each."""
+    std, *others = stds
+    for own, other in zip(blends, others, strict=True):
+        std = {name: blend(std[name], other[name])[1] for name, blend in own.items()}
+    return std

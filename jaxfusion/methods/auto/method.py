@@ -13,7 +13,7 @@ from jaxfusion._support.progress import say, stage
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.kernels import Kernel
 from jaxfusion.methods.activity import Activity
-from jaxfusion.methods.auto.blending import Blend, blended
+from jaxfusion.methods.auto.blending import Blend, blended, blended_std
 from jaxfusion.methods.auto.model import AutoModel
 from jaxfusion.methods.auto.parts import Part, fit_parts
 from jaxfusion.methods.base import Method
@@ -77,7 +77,7 @@ class Auto(Method):
         held, activity = choice.held.at(indices), None
         if sensors and len(own) >= _FEWEST_HELD_OUT:
             probes = sensors[0] if rig.probed else None
-            with threadpool_limits(1, "blas"), stage("calibrating"):
+            with threadpool_limits(1, "blas"), stage("calibrating the error bar"):
                 activity = Activity.learn(choice.errors, probes, setup)
                 held = activity.applied_to(held, probes, setup)
         errors = choice.expected_nrmse(activity, unseen)
@@ -148,10 +148,7 @@ class _Choice:
 
     @functools.cached_property
     def std_by_phase(self) -> Fields:
-        std = self.parts[0].std_by_phase
-        for blends, part in zip(self.blends, self.parts[1:], strict=True):
-            std = {name: blends[name](std[name], part.std_by_phase[name])[1] for name in std}
-        return std
+        return blended_std(self.blends, [part.std_by_phase for part in self.parts])
 
     def joined(
         self, part: Part, setup: Setup, spacing: Spacing, keep_these: bool, keep_all: bool

@@ -18,11 +18,11 @@ from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.kernels import Kernel
 from jaxfusion.methods.activity import Activity, probe_roughness
-from jaxfusion.methods.auto.blending import Blend
+from jaxfusion.methods.auto.blending import Blend, blended_std
 from jaxfusion.methods.base import Model, retimed
 from jaxfusion.methods.chunks import in_chunks
 from jaxfusion.methods.contract import Arrays, Data, Needs
-from jaxfusion.methods.held_out import at_usual_phases
+from jaxfusion.methods.held_out import Fields, HeldOut, at_usual_phases
 from jaxfusion.methods.histories import planned
 from jaxfusion.operators.delays import DelayEmbedding
 from jaxfusion.statistics.sensors import kinds, side_by_side
@@ -95,8 +95,13 @@ class AutoModel(Model):
         return {"choice": f"{chosen}; expect an NRMSE of about {errors}"}
 
     def caveats(self) -> tuple[str, ...]:
-        of_parts = (caveat for model in self.models for caveat in model.caveats())
-        return tuple(dict.fromkeys([*self.cautions, *of_parts]))
+        return self.cautions
+
+    def held_out(self, measured: Measurements, indices: np.ndarray) -> HeldOut:
+        if self.blends:
+            return super().held_out(measured, indices)
+        held = self.models[0].held_out(measured, indices)
+        return dataclasses.replace(held, std=self._calibrated(held.std))
 
     def needs(self) -> Needs:
         needs = functools.reduce(operator.or_, (model.needs() for model in self.models))
@@ -106,9 +111,11 @@ class AutoModel(Model):
         return needs
 
     def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
-        std, *others = (at_usual_phases(model.std_by_phase(measured)) for model in self.models)
-        for blends, other in zip(self.blends, others, strict=True):
-            std = {name: blend(std[name], other[name])[1] for name, blend in blends.items()}
+        each = [at_usual_phases(model.std_by_phase(measured)) for model in self.models]
+        return self._calibrated(blended_std(self.blends, each))
+
+    def _calibrated(self, std: Fields) -> dict[str, np.ndarray]:
+        """Multiply an error bar by the factor that the activity gives it on average."""
         return {
             k: x * (self.activity.usual(k) if self.activity else 1) ** 0.5 for k, x in std.items()
         }

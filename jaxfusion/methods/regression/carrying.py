@@ -48,8 +48,18 @@ class TemporalCorrelation:
 
     def weights(self, lags: np.ndarray) -> np.ndarray:
         """The posterior mean's weights on two snapshots, given the lags (instant, 2) from them."""
-        near, between = self(lags), self(lags[:, :1] - lags[:, 1:])
-        return (near - between * near[:, ::-1]) / np.maximum(1 - between**2, 1e-15)
+        return np.stack(pair_weights(self(lags).T, self(lags[:, 0] - lags[:, 1])), 1)
+
+
+def pair_weights(own: Any, between: Any) -> tuple[Any, Any]:
+    """Return the posterior mean's weights on two data of unit variance, in NumPy or JAX.
+
+    Args:
+        own: the correlation of each datum with the output.
+        between: the correlation of the two data.
+    """
+    determinant = between.__array_namespace__().maximum(1 - between**2, 1e-6)
+    return (own[0] - between * own[1]) / determinant, (own[1] - between * own[0]) / determinant
 
 
 @pytree(tag="jaxfusion.regression.Convection")

@@ -10,7 +10,7 @@ from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Clocks
 from jaxfusion.gp.sampling import labelled_noise
 from jaxfusion.methods.held_out import PHASES
-from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation
+from jaxfusion.methods.regression.carrying import Convection, TemporalCorrelation, pair_weights
 from jaxfusion.methods.regression.denoising import cosine_filtered
 
 
@@ -156,17 +156,15 @@ class ResidualProcess:
             ),
             strict=True,
         )
-        # These solve the normal equations of the two snapshots, at each node.
-        own, between = around.correlations.T[..., None, None], around.between[..., None]
+        # What comes from outside the grid is uncorrelated with the instant, and with the other.
         seen = inside if self.one_sided else (1.0, 1.0)
-        determinant = xp.maximum(1 - (between * seen[0] * seen[1]) ** 2, 1e-6)
-        mean, left, noise = 0.0, 1.0, 0.0
-        for side, other in ((0, 1), (1, 0)):
-            weight = (
-                inside[side] * (own[side] - between * seen[other] ** 2 * own[other]) / determinant
-            )
-            mean, noise = mean + weight * moved[side], noise + weight**2
-            left = left - weight * seen[side] * own[side]
+        own = [x * around.correlations[:, k, None, None] for k, x in enumerate(seen)]
+        weights = pair_weights(own, around.between[..., None] * seen[0] * seen[1])
+        if not self.one_sided:
+            weights = weights[0] * inside[0], weights[1] * inside[1]
+        mean = weights[0] * moved[0] + weights[1] * moved[1]
+        left = 1 - weights[0] * own[0] - weights[1] * own[1]
+        noise = weights[0] ** 2 + weights[1] ** 2
         # The floor stands for rounding, and keeps a square root differentiable.
         return scale * mean, variance * xp.maximum(left, 1e-6), self.noise * noise
 

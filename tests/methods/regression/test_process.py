@@ -1,8 +1,11 @@
 """The Gaussian processes' algebra, against scikit-learn and dense formulas."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 from scipy.interpolate import CubicSpline
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, RationalQuadratic
@@ -43,6 +46,9 @@ def test_the_posterior_mean_is_scikit_learns():
     )
     third = nearest.apart_from(squares.argsort(1)[:, :2])
     np.testing.assert_allclose(third[:, 0], np.sort(squares)[:, 2], atol=1e-5)
+    _, nearest = dataclasses.replace(processes, neighbours=3)(new, np.ones((7, 1)))
+    smooth = nearest.apart_from(squares.argsort(1)[:, :2])[:, 0]
+    np.testing.assert_allclose(smooth, scipy.stats.hmean(np.sort(squares)[:, 2:5], 1), atol=1e-5)
 
 
 def test_learning_finds_the_delay_and_the_channel_that_matter():
