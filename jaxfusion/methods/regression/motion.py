@@ -4,7 +4,6 @@ The regression's own estimate is resolved in time, so it stands in. It is first 
 the residual's covariance in space, since small patterns decorrelate sooner than large ones.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,9 +18,6 @@ from jaxfusion.methods.regression.regions import Trained
 from jaxfusion.statistics.subsets import affordable
 
 _LAGS = 2.0 ** np.arange(6)
-_MOST_PASSAGES = 2.0
-"""The residual lasts at most so many times as long as the estimate stays correlated at one place.
-The estimate of a periodic flow lasts for ever, and the eddies that it misses do not."""
 _TRUSTED = 0.25
 """The estimate stands in fully if it explains this share of the flow's variance."""
 
@@ -85,10 +81,6 @@ def learn_motion(
     )
     trust = np.clip((1 - missed) / _TRUSTED, 0, 1) ** np.sqrt(_LAGS)
     correlation = TemporalCorrelation.through(lags, trust * np.minimum.accumulate(correlations))
-    in_place = np.einsum("lwm,wm->l", estimates, estimates[0])
-    falling = np.minimum.accumulate(in_place / (in_place[0] + 1e-30))
-    longest = _MOST_PASSAGES * float(np.interp(-1 / np.e, -falling, np.r_[0, lags]))
-    correlation = dataclasses.replace(correlation, time=min(correlation.time, max(step, longest)))
     return Motion(convection, correlation, influence)
 
 
