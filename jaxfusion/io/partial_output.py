@@ -19,13 +19,14 @@ class PartialOutput:
     Attributes:
         output: the file that grows, and takes the final name at the end.
         model: the fitted model, so that a later run need not fit again.
+        caveats: those that the blocks have raised, one a line.
     """
 
     def __init__(self, path: PathLike) -> None:
         self._path = Path(path)
         self.output = Path(f"{self._path}.partial")
-        self.model, self._key, self._lock, self._new = (
-            Path(f"{self.output}.{part}") for part in ("model", "key", "lock", "new")
+        self.model, self.caveats, self._key, self._lock, self._new = (
+            Path(f"{self.output}.{part}") for part in ("model", "caveats", "key", "lock", "new")
         )
         self._restarted = False
 
@@ -108,7 +109,7 @@ class PartialOutput:
         self._remove()
 
     def _files(self) -> list[Path]:
-        return [self._key, self.output, self.model, self._new, *self.journals()]
+        return [self._key, self.output, self.model, self.caveats, self._new, *self.journals()]
 
     def _remove(self) -> None:
         for path in self._files():  # The key goes first, so that what remains is never trusted.

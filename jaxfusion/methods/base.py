@@ -22,7 +22,16 @@ from jaxfusion.data.fields import Reconstruction
 from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.runs import select
-from jaxfusion.methods.contract import Arrays, Data, Needs, Setup, check_result, checked_data
+from jaxfusion.methods.contract import (
+    Arrays,
+    Data,
+    Needs,
+    Setup,
+    check_result,
+    checked_data,
+    raised,
+    without_flags,
+)
 from jaxfusion.methods.held_out import PHASES, HeldOut, estimated_by_folds, instants_by_phase
 from jaxfusion.methods.masks import filled, masked, with_masks_filled
 from jaxfusion.methods.windows import read_window, windows
@@ -164,9 +173,10 @@ class Model(abc.ABC):
         needs = model.needs()
         mean, std = evaluate(model, checked_data(model.setup, needs, clocks, given), schedule._plan)
         check_result(model.setup, needs, len(clocks.output), mean, std)
+        mean, late = without_flags(mean), raised(mean)
         if replaced:
             mean, std = without_gradient(_SOLVED_BY_SCHEDULE, jax.tree.leaves(self), (mean, std))
-        caveats = "\n".join(caveats_of(model))
+        caveats = "\n".join(dict.fromkeys([*caveats_of(model), *late]))
         labels = model.setup.labels(clocks.output, **model.attributes(), caveats=caveats)
         return Reconstruction(mean, std, labels)
 
@@ -464,7 +474,7 @@ def estimated_at(model: Model, measured: Measurements, times: np.ndarray) -> Rec
         found = evaluate(model, read_window(measured, setup, needs, window), model.plan(window))
         check_result(setup, needs, window.output.stop - window.output.start, *found)
         for whole, part in zip((mean, std), found, strict=True):
-            for name, values in part.items():
+            for name, values in without_flags(part).items():
                 whole[name][window.output] = values
     return Reconstruction(mean, std, setup.labels(times))
 

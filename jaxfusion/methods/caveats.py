@@ -13,6 +13,14 @@ def warn_of(caveats: Iterable[str]) -> None:
         warn(f"caveat: {caveat}")
 
 
+def with_late(caveats: str, late: Iterable[str]) -> str:
+    """Warn of the caveats that only the blocks have shown, and add them to the lines of others."""
+    lines = caveats.splitlines()
+    new = [text for text in dict.fromkeys(late) if text not in lines]
+    warn_of(new)
+    return "\n".join(lines + new)
+
+
 def unseen_states(distance: float) -> tuple[str, ...]:
     """Return the caveat for a record whose `unseen_distance` is not 0."""
     caveat = (

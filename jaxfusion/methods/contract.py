@@ -16,6 +16,10 @@ from jaxfusion.data.geometry import Clocks, Rig, Window
 
 Arrays = dict[str, jax.Array]
 
+CAVEAT = "caveat: "
+"""A compiled `estimate` cannot warn. To give a caveat that only the data can show, it puts an array
+(time,) among its means, under this word and the caveat's text. That is above 0 where it applies."""
+
 _CLEAN = "Have cleaning fill them: use --clean, or call jaxfusion.clean first."
 _FILL_SIGNALS = "Fill them, or use a method that takes gaps, such as 'auto' or 'regression'."
 
@@ -179,6 +183,23 @@ def refuse_nan(
         )
 
 
+def without_flags(mean: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields of an estimate, without the flags of its caveats."""
+    return {name: values for name, values in mean.items() if not name.startswith(CAVEAT)}
+
+
+def flags_of(*means: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the flags (time,) of the caveats of some estimates, added up."""
+    names = {name for mean in means for name in mean if name.startswith(CAVEAT)}
+    return {name: sum(mean.get(name, 0) for mean in means) for name in sorted(names)}
+
+
+def raised(mean: Mapping[str, Any]) -> list[str]:
+    """Return the caveats that apply to an estimate. Under `jit` there are no values to look at."""
+    known = {k: x for k, x in flags_of(mean).items() if not isinstance(x, jax.core.Tracer)}
+    return [name.removeprefix(CAVEAT) for name, flag in known.items() if np.any(flag)]
+
+
 def check_result(setup: Setup, needs: Needs, instants: int, mean: Arrays, std: Arrays) -> None:
     """Refuse an estimate whose variables or shapes are not those that its model promised."""
     if std and not needs.has_std:
@@ -187,6 +208,7 @@ def check_result(setup: Setup, needs: Needs, instants: int, mean: Arrays, std: A
             "Have its `needs` say has_std=True."
         )
     expected = dict.fromkeys(needs.outputs, (instants, *setup.rig.shape))
+    mean = without_flags(mean)
     for what, arrays in (("mean", mean), ("standard deviation", std or mean)):
         shapes = {name: values.shape for name, values in arrays.items()}
         if shapes != expected:

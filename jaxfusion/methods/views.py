@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Window
 from jaxfusion.methods.base import Model
-from jaxfusion.methods.contract import Arrays, Data, Needs
+from jaxfusion.methods.contract import Arrays, Data, Needs, flags_of
 
 
 @pytree(tag="jaxfusion.ViewsModel")
@@ -53,7 +53,7 @@ class ViewsModel(Model):
             [part.estimate(data, own) for part, own in zip(parts, plans, strict=True)]
             for parts, plans in zip((self.views, self.draws), plan, strict=True)
         )
-        mean, std = {}, {}
+        mean, std = flags_of(*(own for own, _ in found)), {}
         for name in self.setup.rig.variables:
             mean[name] = self._blended(name, [own[name] for own, _ in found])
             std[name] = self._blended(name, [own[name] for _, own in found])

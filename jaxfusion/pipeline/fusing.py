@@ -1,5 +1,6 @@
 """Reconstructing a record, into memory or into a file."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxfusion.io.atomic import PathLike
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.methods import DEFAULT_METHOD
 from jaxfusion.methods.base import Method, Model
+from jaxfusion.methods.caveats import with_late
+from jaxfusion.methods.contract import raised, without_flags
 from jaxfusion.pipeline.instants import Instants, Span
 from jaxfusion.pipeline.processes import together
 from jaxfusion.pipeline.records import Speed
@@ -79,13 +82,17 @@ def fuse(
         mean = {name: np.empty(shape, job.dtype) for name in job.variables}
         deviation = {name: np.empty(shape, job.dtype) for name in mean if job.std}
         targets: dict[str, Any] = as_datasets(mean, deviation)
+        late: list[str] = []
 
         def write(run: slice, output: Mapping[str, np.ndarray]) -> None:
-            for name, values in output.items():
+            late.extend(raised(output))
+            for name, values in without_flags(output).items():
                 targets[name][run] = values
 
         job.compute(job.blocks(), write)
-    return Reconstruction(mean, deviation, job.labels)
+        attributes = job.labels.attributes
+        attributes = attributes | {"caveats": with_late(attributes["caveats"], late)}
+    return Reconstruction(mean, deviation, dataclasses.replace(job.labels, attributes=attributes))
 
 
 def fuse_to_file(

@@ -22,7 +22,14 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.io.slabs import Write
 from jaxfusion.io.writing import as_datasets
 from jaxfusion.methods.base import Model
-from jaxfusion.methods.contract import Data, Needs, check_result, check_values
+from jaxfusion.methods.contract import (
+    Data,
+    Needs,
+    check_result,
+    check_values,
+    flags_of,
+    without_flags,
+)
 from jaxfusion.methods.derived import derived_power_of_speed
 from jaxfusion.methods.masks import masked
 from jaxfusion.methods.windows import read_window, windows
@@ -113,7 +120,10 @@ class Job:
         return worth_it and np.ptp(clocks.output) > reach * (len(clocks.output) - 1)
 
     def compute(self, blocks: Sequence[Block], write: Write) -> None:
-        """Hand each block's run of instants to `write`, with its values, in any order."""
+        """Hand each block's run of instants to `write`, in any order.
+
+        It is given the values by dataset, and among them the flags of the block's caveats.
+        """
         if self.done and self.done[0] in blocks:
             write(self.done[0].run, self.done[1])
         self._compute([x for x in blocks if not self.done or x != self.done[0]], write)
@@ -153,10 +163,11 @@ class Job:
         def deliver(block: Block, estimate: Estimate) -> None:
             (mean, std), window = estimate, block.window
             check_result(setup, self.needs, window.output.stop - window.output.start, mean, std)
+            mean, flags = without_flags(mean), flags_of(mean)
             for name, values in (*mean.items(), *std.items()):
                 check_values(setup, name, np.asarray(values))
             std = widened(std, imputed, setup.rig, setup.clocks, window)
-            output = as_datasets(self._finished(mean), self._finished(std))
+            output = as_datasets(self._finished(mean), self._finished(std)) | flags
             repeated = block.run.start - window.output.start
             write(block.run, {k: np.asarray(x, self.dtype)[repeated:] for k, x in output.items()})
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from jaxfusion._support.errors import InputError, warn
@@ -17,6 +18,8 @@ from jaxfusion.io.slabs import Slabs
 from jaxfusion.io.sources import note_measurements
 from jaxfusion.io.writing import create_reconstruction
 from jaxfusion.methods.base import Model
+from jaxfusion.methods.caveats import with_late
+from jaxfusion.methods.contract import raised
 from jaxfusion.pipeline.fingerprint import fingerprint
 from jaxfusion.pipeline.job import Block, Job
 from jaxfusion.pipeline.processes import Team
@@ -41,6 +44,7 @@ class Run:
             self._fill(partial, job)
             self.team.gather()
             if leads:
+                _add_late_caveats(partial)
                 partial.publish(self.overwrite, self.model_path)
 
     @property
@@ -115,6 +119,9 @@ class Run:
         ) as write:
 
             def write_and_listen(run: slice, output: Mapping[str, np.ndarray]) -> None:
+                for caveat in raised(output):  # A block that the journal notes is not run again.
+                    with partial.caveats.open("a", encoding="utf-8") as notes:
+                        notes.write(f"{caveat}\n")
                 write(run, output)
                 team.check()
 
@@ -137,6 +144,13 @@ class Run:
         if len(numbers) < len(blocks):
             warn(f"{self.path}: resuming, with {len(numbers)} of {len(blocks)} blocks to do")
         return slabs.places, numbers
+
+
+def _add_late_caveats(partial: PartialOutput) -> None:
+    if partial.caveats.exists():
+        late = partial.caveats.read_text("utf-8", errors="replace").splitlines()
+        with h5py.File(partial.output, "r+", locking=False) as file:
+            file.attrs["caveats"] = with_late(file.attrs["caveats"], late)
 
 
 def _lay_out(path: Path, job: Job) -> None:

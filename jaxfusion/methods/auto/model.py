@@ -21,7 +21,7 @@ from jaxfusion.methods.activity import Activity, probe_roughness
 from jaxfusion.methods.auto.blending import Blend, blended_std
 from jaxfusion.methods.base import Model, retimed
 from jaxfusion.methods.chunks import in_chunks
-from jaxfusion.methods.contract import Arrays, Data, Needs
+from jaxfusion.methods.contract import Arrays, Data, Needs, flags_of, without_flags
 from jaxfusion.methods.held_out import Fields, HeldOut, at_usual_phases
 from jaxfusion.methods.histories import planned
 from jaxfusion.operators.delays import DelayEmbedding
@@ -170,12 +170,15 @@ class AutoModel(Model):
         """Return the blend and its error bar, or with the parts' realisations, one of the blend."""
         pairs = zip(self.models, plan.parts, strict=True)
         found, roughness = [model.estimate(data, own) for model, own in pairs], None
+        flags = flags_of(*(mean for mean, _ in found))
+        found = [(without_flags(mean), std) for mean, std in found]
         if plan.probes:
             wires = side_by_side(data, self.setup.rig, "probes")
             roughness = probe_roughness(wires, plan.probes.apply)
         size = math.prod(self.setup.rig.shape)
         with jax.default_matmul_precision("highest"):
-            return in_chunks(lambda some: self._blended(*some), (found, roughness, drawn), size)
+            mean, std = in_chunks(lambda x: self._blended(*x), (found, roughness, drawn), size)
+        return mean | flags, std
 
     def _blended(
         self, found: list[Estimate], roughness: Any, drawn: list[Arrays | None] | None
