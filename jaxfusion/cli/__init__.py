@@ -71,7 +71,7 @@ def _run(options: argparse.Namespace) -> int:
         say(f"warning: {message}", always=True)
 
     with warnings.catch_warnings(), showing_progress(label=""):
-        with showing_progress(label="starting"):
+        with showing_progress(label="loading JAX"):
             from jaxfusion.cli.caching import compilation_cached
 
         warnings.simplefilter("default", FusionWarning)

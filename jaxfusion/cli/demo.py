@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> None:
     if not _can_draw():
         warn("the pictures and the report need matplotlib. Install jaxfusion[plot] to get them.")
 
-    print("The NRMSE is the rms error over the rms of the fluctuations: 0 is exact.\n")
+    print("The NRMSE is the rms error of u over the rms of its fluctuations: 0 is exact.\n")
     _channel(folder, overwrite)
     _wake(folder, overwrite)
     print(f"\nThe measurements, the true and the fused fields are in {folder}.")
@@ -100,7 +100,7 @@ def _wake(folder: Path, overwrite: bool) -> None:
     save_figure(figure, folder / _PRESSURE, overwrite)
     with stage("validating on held-out snapshots", announced=False), showing_progress(False):
         found = validate(measured, report=folder / _REPORT, overwrite=overwrite)["u"]
-    print(f"  With no truth, `validate` expects about {found.nrmse:.2f} of {DEFAULT_METHOD}.")
+    print(f"  With no truth, `validate` estimates the last NRMSE as {found.nrmse:.2f}.")
 
 
 def _compare(

@@ -26,7 +26,7 @@ class Covariance(abc.ABC):
     for learning; and `colour` for samples.
 
     Attributes:
-        shape: that of the arrays, which have n points.
+        shape: the shape of the arrays, which have n points.
     """
 
     if TYPE_CHECKING:  # Absent at run time, so that a subclass may make it a field or a property.
@@ -36,7 +36,7 @@ class Covariance(abc.ABC):
 
     @abc.abstractmethod
     def multiply(self, x: jax.Array) -> jax.Array:
-        """Return Σ x. Both it and x have `shape`."""
+        """Return Σ x, for an array x of `shape`."""
 
     def diagonal(self) -> jax.Array:
         """Return the variance of each point, as an array of `shape`."""
@@ -47,7 +47,7 @@ class Covariance(abc.ABC):
         return jnp.matmul(self._cholesky(), x.ravel(), precision=HIGHEST).reshape(x.shape)
 
     def whiten(self, x: jax.Array) -> jax.Array:
-        """Return L⁻¹ x, which undoes `colour`. Both it and x have `shape`."""
+        """Return L⁻¹ x, which undoes `colour`, for an array x of `shape`."""
         return solve_triangular(self._cholesky(), x.ravel(), lower=True).reshape(x.shape)
 
     def log_determinant(self) -> jax.Array:
@@ -55,7 +55,7 @@ class Covariance(abc.ABC):
         return 2 * jnp.log(jnp.diagonal(self._cholesky())).sum()
 
     def solve(self, x: jax.Array) -> jax.Array:
-        """Return Σ⁻¹ x. Both it and x have `shape`."""
+        """Return Σ⁻¹ x, for an array x of `shape`."""
         white, transposed = jax.vjp(self.whiten, floating(x))
         return transposed(white)[0]
 

@@ -33,7 +33,7 @@ class Rig(ByValue):
         axes: the grid.
         nodes: the probes' places (probe, axis) in node units.
         wires: for each variable, the probes that measure it. Those with only NaN are left out.
-        units: those of the measurements.
+        units: the units of each variable and signal, and of time under "t".
         signals: the number of channels of each signal.
         masks: for each variable that has any, the nodes (*space) that no snapshot measures.
     """
@@ -47,7 +47,7 @@ class Rig(ByValue):
 
     @classmethod
     def of(cls, measured: Measurements) -> "Rig":
-        """The rig that took some measurements."""
+        """Return the rig that took some measurements."""
         wires = {name: np.empty(0, int) for name in measured.snapshots}
         wires |= working_wires(measured)
         signals = {name: record.shape[1] for name, record in measured.signals.items()}
@@ -72,7 +72,7 @@ class Rig(ByValue):
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """The one order in which methods put wires side by side: by variable, then by probe.
+        """The order of the wires in a model's arrays: by variable, and then by probe.
 
         A wire is one probe's record of one variable. Model files depend on this order.
         """
@@ -109,7 +109,14 @@ def probe_nodes(measured: Measurements) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Window:
-    """A run of output instants, and the runs of input that it depends on, as slices."""
+    """A stretch of a record that is estimated in one call, as slices of its `Clocks`.
+
+    Attributes:
+        output: the instants to estimate.
+        snapshots: the snapshots that those depend on.
+        probes: the probes' samples that they depend on.
+        signals: the signals' samples that they depend on.
+    """
 
     output: slice
     snapshots: slice
@@ -165,7 +172,7 @@ class Clocks(ByValue):
 
     @classmethod
     def of_record(cls, measured: Measurements, output: ArrayLike | None = None) -> "Clocks":
-        """The clocks of some measurements."""
+        """Return the clocks of some measurements."""
         return cls.of(measured.snapshot_times, measured.probe_times, output, measured.signal_times)
 
     @functools.cached_property
@@ -212,7 +219,7 @@ class Clocks(ByValue):
         return self.snapshots, self.probes, self.output, self.signals
 
     def check_probes_run(self, method: str) -> None:
-        """Refuse output times at which a method that reads the probes would have none."""
+        """Refuse output times before the probes start or after they stop."""
         if not len(self.probes):
             raise InputError(f"{method!r} was fitted with probes. Give their times too.")
         slack = np.ptp(self.probes[:2])
@@ -223,7 +230,7 @@ class Clocks(ByValue):
             )
 
     def check_no_pause(self, method: str) -> None:
-        """Refuse output times at which a method would have to make the probes up."""
+        """Refuse output times that fall in a pause of the probes' clock."""
         if paused(self.probes, self.output).any():
             raise InputError(
                 f"the probes pause, and {method!r} cannot give the flow at output times within "
@@ -231,7 +238,7 @@ class Clocks(ByValue):
             )
 
     def within(self, window: Window) -> "Clocks":
-        """The times of a window alone."""
+        """Return the clocks cut to a window."""
         runs = window.snapshots, window.probes, window.output, window.signals
         return Clocks(*(times[run] for times, run in zip(self._times, runs, strict=True)))
 

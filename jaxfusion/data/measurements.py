@@ -33,7 +33,7 @@ class Measurements:
     A sensor is a probe, which measures the snapshots' variables at a known place, or a signal,
     which is any other fast record: a pressure tap, a microphone, a force.
 
-    Values are whole velocities, mean included. NaN or a mask means "not measured", so a wire that
+    Values include the mean flow. NaN or a mask means "not measured", so a wire that
     measures only u is a column of NaN in the probes of v. `dataclasses.replace` makes a changed
     copy, and checks it again.
 
@@ -55,7 +55,8 @@ class Measurements:
         signal_times: their instants, from the snapshots' origin. With no probes, they are the
             default output times.
         signal_names: for some or all of the quantities, a name for each channel.
-        imputation_variance: what `clean` leaves here, and `fuse` adds to the error bar.
+        imputation_variance: the variance of the values that `clean` filled in, which `fuse` adds to
+            the error bar.
     """
 
     snapshots: dict[str, Record]

@@ -17,13 +17,13 @@ def subsample(
     *,
     probed: Iterable[str] | None = None,
 ) -> Measurements:
-    """Measure a known flow as a lab would: x = S_t z and y = S_s z.
+    """Measure a known flow as a lab would, with snapshots and a lattice of probes.
 
     Args:
         truth: the resolved flow. If it is read lazily, so is the result.
-        space_ratio: a probe stands on every so many nodes: from the first on a periodic axis, and
-            with equal margins on any other.
-        time_ratio: a snapshot is taken at every so many instants, from the first.
+        space_ratio: the nodes from one probe to the next. The probes start at the first node of a
+            periodic axis, and have equal margins on any other.
+        time_ratio: the instants from one snapshot to the next, starting at the first instant.
         probed: the variables that the probes measure. The default is all.
 
     Returns:

@@ -34,7 +34,7 @@ def export(
             and copies no data. So is ".xdmf", but ParaView's default reader for that name shows
             neither the vector nor packed variables. ".dat" is Tecplot's ASCII format.
         window: keep the instants from its first time to its last.
-        every: keep every so many of those, from the first.
+        every: keep one in this many of those instants, starting with the first.
         velocity: for XDMF, the variables along x, y and z that make the vector, where "" skips
             one. The default is those with names such as u, v and w, or Vx, Vy and Vz.
         overwrite: whether to replace a file that exists.

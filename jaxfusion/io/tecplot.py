@@ -41,7 +41,7 @@ def write_tecplot(path: Path, field: Field, instants: range) -> None:
         for direction, axis, _ in along:
             file.write(f"# {'xyz'[direction]} is {_heading(axis.name, axis.units)[1:-1]}\n")
         file.write("VARIABLES = " + "\n".join(headings + ['"isValid"'] * gaps) + "\n")
-        for instant in tracked(instants, len(instants), "exporting"):
+        for instant in tracked(instants, len(instants), "exporting the flow"):
             time = float(field.times[instant])
             file.write(f'ZONE T="t = {time:.13g}", {sizes}, DATAPACKING=BLOCK, STRANDID=1, ')
             file.write(f"SOLUTIONTIME={time!r}\n{coordinates}")

@@ -89,7 +89,7 @@ def write_xdmf(
         file.write('<Xdmf Version="2.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n')
         file.write(f"{tostring(shared, 'unicode')}\n")
         file.write('<Grid Name="flow" GridType="Collection" CollectionType="Temporal">\n')
-        for instant in tracked(instants, len(instants), "exporting"):
+        for instant in tracked(instants, len(instants), "exporting the flow"):
             file.write(f"{tostring(grid(instant), 'unicode')}\n")
         file.write("</Grid>\n</Domain>\n</Xdmf>\n")
 

@@ -1,6 +1,7 @@
 """Linear operators on N-dimensional arrays.
 
 Each acts along one axis, whether that is time or space. Compose them with `@` for several axes.
+The cost of each is linear in the length of an axis that is not periodic.
 """
 
 from jaxfusion.operators.base import Identity, LinearOperator, dot_test

@@ -137,7 +137,7 @@ def dot_test(operator: LinearOperator, seed: int = 0, dtype: DTypeLike = float) 
 
     Args:
         operator: A.
-        seed: that of the random arrays x and y.
+        seed: the seed of the random arrays x and y.
         dtype: their precision.
 
     Returns:

@@ -58,7 +58,7 @@ def delay_embedding(
     """Read a record at each instant plus each delay, by cubic interpolation between its samples.
 
     Args:
-        shape: that of the record, (time, ...).
+        shape: the shape of the record, (time, ...).
         times: the record's clock, which may pause.
         instants: the times whose history is wanted.
         delays: what to add to each instant. A positive delay reads the future.

@@ -73,8 +73,8 @@ def derivative(
     """Differentiate along one axis, by finite differences.
 
     Args:
-        shape: that of the arrays.
-        coordinates: those of the nodes along the axis. An `Axis` may be periodic.
+        shape: the shape of the arrays.
+        coordinates: the coordinates of the nodes along the axis. An `Axis` may be periodic.
         axis: the axis to act along.
         order: 1 for the first derivative, 2 for the second.
         reach: the neighbours used on each side. The first derivative's error falls as the spacing
@@ -105,7 +105,7 @@ def time_derivative(
     The operator's arrays have the same shapes for any times, so it can be part of a model's plan.
 
     Args:
-        shape: that of the arrays (time, ...).
+        shape: the shape of the arrays (time, ...).
         times: their instants, rising.
         step: the clock's usual step, by which a pause is judged. The default is that of `times`.
         reach: as for `derivative`.

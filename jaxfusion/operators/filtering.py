@@ -28,12 +28,12 @@ def spline_filter(
     "order" is the degree plus one. This is the filter of Nguyen et al. (2015).
 
     Args:
-        shape: that of the arrays.
+        shape: the shape of the arrays.
         axis: the number of the axis to filter along.
         coordinates: (point,), along that axis.
         knots: (knot,), the spline's breaks, in the same units.
-        degree: the spline's.
-        period: that of a periodic axis. Without one, the spline's ends are the axis's ends.
+        degree: the degree of the spline.
+        period: the period, if the axis has one. Otherwise the spline ends where the axis does.
 
     Returns:
         An operator from `shape` to `shape`.

@@ -30,11 +30,11 @@ def spline_interpolation(
     a parabola.
 
     Args:
-        shape: that of the input.
+        shape: the shape of the input.
         axis: the number of the axis to interpolate along.
         knots: (knot,), the input's coordinates along it.
         points: (point,), the output's.
-        period: that of a periodic axis.
+        period: the period, if the axis has one.
         extrapolate: whether the spline goes on past its ends, or else holds its last value.
 
     Returns:

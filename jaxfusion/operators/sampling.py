@@ -15,7 +15,7 @@ def sampling(shape: Sequence[int], axis: int, kept: ArrayLike | slice) -> Linear
     """Keep some indices along one axis.
 
     Args:
-        shape: that of the input.
+        shape: the shape of the input.
         axis: the number of the axis.
         kept: the indices (index,), a mask or a slice.
 

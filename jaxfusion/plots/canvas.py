@@ -65,7 +65,10 @@ def label(name: str, units: str | None = None, width: int = _LINE) -> str:
     return textwrap.fill(words, width, max_lines=3, placeholder=" …").replace("$", r"\$")
 
 
-def moment(time: float, units: Mapping[str, str]) -> str:
+def moment(time: float, units: Mapping[str, str], clock: np.ndarray | None = None) -> str:
+    """Name an instant, to a hundredth of the shortest step of its `clock`, or else in full."""
+    if clock is not None and len(clock) > 1:
+        time = round(float(time), 2 - int(np.floor(np.log10(np.diff(clock).min()))))
     return label(f"t = {time:.13g} {units.get('t', '')}", width=2 * _LINE)
 
 

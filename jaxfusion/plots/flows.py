@@ -134,9 +134,9 @@ def plot_vorticity(
         velocity: the variables along x, y and z, where "" skips one. The default is those with
             names such as u, v and w, or Vx, Vy and Vz.
         limits: as for `plot_flow`.
-        contours: likewise.
-        section: likewise.
-        length: likewise.
+        contours: as for `plot_flow`.
+        section: as for `plot_flow`.
+        length: as for `plot_flow`.
     """
     field, view = as_field(flow), View.of(flow.axes, measured, section, length)
     instant, curl = instant_at(field.times, time), vorticity(field, view, velocity)
@@ -226,4 +226,4 @@ def plot_comparison(
 
 
 def _moment(field: Field, instant: int, view: View) -> str:
-    return moment(field.times[instant], field.units) + view.caption
+    return moment(field.times[instant], field.units, field.times) + view.caption

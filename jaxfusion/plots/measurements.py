@@ -39,7 +39,7 @@ def plot_measurements(measured: Measurements, *, time: float | None = None) -> "
 
     Args:
         measured: the snapshots and the sensors.
-        time: that of the snapshot, and the middle of the traces. The default is in mid-record.
+        time: the time of the snapshot, on which the traces are centred. The default is mid-record.
     """
     view, rig = View.of(measured.axes, measured), Rig.of(measured)
     instant = instant_at(measured.snapshot_times, time)
@@ -63,8 +63,9 @@ def plot_measurements(measured: Measurements, *, time: float | None = None) -> "
         wires = rig.wires[name]
         view.mark(left, wires)
         _name_probes(left, view.places(wires), [probe_name(measured, wire) for wire in wires])
-        where = moment(time, measured.units) + view.caption
-        left.set_title(f"Snapshot at {where}, and {len(wires)} probes", pad=12)
+        where = moment(time, measured.units, measured.snapshot_times) + view.caption
+        marked = ". Dots are probes." if len(wires) else ""
+        left.set_title(f"Snapshot at {where}{marked}", pad=12)
         if name in paired:
             _draw_agreement(right[0], measured, *paired[name], text)
         elif right:

@@ -49,13 +49,13 @@ def save_movie(
         path: a ".gif" file, or ".mp4" if ffmpeg is installed.
         measured: measurements whose probes, and whose snapshots' instants, to mark.
         window: keep the instants from its first time to its last.
-        every: keep every so many of those, from the first.
+        every: keep one in this many of those instants, starting with the first.
         vorticity: whether to draw the vorticity normal to the plane.
         velocity: its variables along x, y and z, as for `plot_vorticity`.
         variable: draw only this, and not its fluctuation. It is named as for `plot_flow`.
         limits: the lowest and the highest value of the colour scale.
         section: as for `plot_flow`.
-        length: likewise.
+        length: as for `plot_flow`.
         fps: frames a second. A GIF plays at most 50.
         progress: whether to show progress on standard error.
         overwrite: whether to replace a file that exists.

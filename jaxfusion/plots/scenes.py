@@ -105,7 +105,8 @@ class Scene:
         self._moving += [self._cursor, self._clock]
 
     def _caption(self, instant: int) -> str:
-        text = moment(self._field.times[instant], self._field.units) + self._view.caption
+        times = self._field.times
+        text = moment(times[instant], self._field.units, times) + self._view.caption
         return f"{text}: a snapshot" if instant in self._snapshots else text
 
     def frames(self) -> Iterator[np.ndarray]:
@@ -117,7 +118,7 @@ class Scene:
             artist.set_animated(True)
         canvas.draw()
         background = canvas.copy_from_bbox(self._figure.bbox)
-        for instant in tracked(self._instants, len(self._instants), "drawing"):
+        for instant in tracked(self._instants, len(self._instants), "drawing the frames"):
             for image, quantity in self._images:
                 plane = self._view.plane(quantity.read(instant))
                 (image.set_array if plane.ndim == 2 else image.set_ydata)(plane)

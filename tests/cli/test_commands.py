@@ -29,7 +29,7 @@ def test_demo(tmp_path, capsys):
     assert channel["auto"] < channel["diagonal"] < min(channel["space"], channel["time"])
     assert wake["auto"] < 0.5 * min(wake["lse"], wake["diagonal"])
     assert wake["auto"] < 0.237
-    expected = float(re.search(r"expects about ([\d.]+)", printed)[1])
+    expected = float(re.search(r"the last NRMSE as (\d\.\d+)", printed)[1])
     assert expected == pytest.approx(wake["auto"], rel=0.2)
     assert not re.search(r"^jaxfusion: \w+$", progress, re.MULTILINE)
     assert "<img" in (tmp_path / "demo/wake-report.html").read_text("utf-8")

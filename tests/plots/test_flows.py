@@ -164,3 +164,11 @@ def test_an_mp4_has_every_frame(tmp_path):
     plots.save_movie(RESULT, path := tmp_path / "a: b.mp4", every=16)
     probe = "ffprobe -v error -count_frames -show_entries stream=nb_read_frames -of csv=p=0"
     assert subprocess.check_output([*probe.split(), path]).strip() == b"4"
+
+
+@pytest.mark.parametrize(("start", "title"), [(0, "t = 0.000889"), (1e6, "t = 1000000.000889")])
+def test_a_title_has_the_digits_that_tell_instants_apart(start, title):
+    times = start + np.arange(64) / 2250
+    assert (
+        plots.plot_flow(jf.Field({"u": WAVE}, times, AXES), time=times[2]).get_suptitle() == title
+    )
