@@ -27,11 +27,15 @@ highlight_language = "text"
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-shown_outputs = ["tutorials/*", "method", "structured", "viewing", "kriging", "realisations"]
+shown_outputs = ["tutorials/*", "covariances", "method", "realisations", "reusing", "viewing"]
 
 default_role = "code"
 autosummary_ignore_module_all = False
-autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_default_options = {
+    "members": True,
+    "member-order": "bysource",
+    "special-members": "__call__",
+}
 autodoc_preserve_defaults = True
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"

@@ -1,4 +1,4 @@
-"""Run the tutorial from pressure to SPOD, and check it against the packaged truth."""
+"""Run the page on realisations and statistics, and check it against the packaged truth."""
 
 import numpy as np
 import pytest
@@ -9,9 +9,12 @@ from tests.pages import outputs, run
 
 def test_the_tutorial_finds_the_truths_stresses_and_modes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = run("tutorials/analysis.md")
-    assert sum(len(block["pictures"]) for block in outputs("tutorials/analysis.md")) == 4
+    page = run("realisations.md")
+    assert sum(len(block["pictures"]) for block in outputs("realisations.md")) == 3
     truth = page["truth"]
+    unsteadiness = page["unsteadiness"](page["known"].values)
+    assert float(page["drawn"].mean()) == pytest.approx(unsteadiness, rel=0.25)
+
     true, mean, drawn = (
         float((found.uu + found.vv).mean())
         for found in (page["stresses"](page[name]) for name in ("truth", "mean", "draw"))

@@ -45,11 +45,9 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_examples_of_the_reference():
+def test_the_example_of_the_reference():
     page = run("api.md")
-    np.testing.assert_allclose(page["batch"].mean["u"][0, :193], page["u"][:193], atol=0.2)
     np.testing.assert_allclose(page["part"].mean["u"], page["u"][:81], atol=0.2)
-    assert not page["missed"][:, ::4].any()
 
 
 def test_the_example_of_a_file(tmp_path, monkeypatch):
@@ -61,20 +59,6 @@ def test_the_example_of_a_file(tmp_path, monkeypatch):
 def test_the_page_of_pictures_shows_each():
     run("viewing.md")
     assert [len(block["pictures"]) for block in outputs("viewing.md")] == [1, 1, 1, 1]
-
-
-def test_the_examples_of_kriging():
-    page = run("kriging.md")
-    assert page["covariance"].shape == (8, 6, 6)
-    slopes = page["gradient"][0].kernel.log_lengths
-    assert np.isfinite(slopes).all() and slopes.all()
-
-
-def test_the_example_of_an_ensemble():
-    page = run("realisations.md")
-    assert float(page["drawn"].mean()) == pytest.approx(
-        page["unsteadiness"](page["truth"].values), rel=0.25
-    )
 
 
 def test_the_examples_of_the_readme(tmp_path, monkeypatch):

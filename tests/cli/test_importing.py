@@ -117,12 +117,18 @@ def test_the_guide(tmp_path, monkeypatch, capsys):
             for command in block.replace("\\\n", " ").splitlines():
                 assert main(shlex.split(command)[1:]) == 0
             said = capsys.readouterr().out
-    # The later record repeats the first, so that one's snapshots are a truth for both.
-    truth = jf.load("measured.h5").snapshots["v"][50:56]
-    assert np.linalg.norm(jf.load("fused.h5").mean["v"][::45] - truth) < 0.1 * np.linalg.norm(truth)
-    assert np.linalg.norm(jf.load("later_fused.h5").mean["v"][::45] - truth) < 0.4 * np.linalg.norm(
-        truth
-    )
+    # The window is the truth's last 226 instants. The later record repeats the first.
+    truth = jf.load(jf.sample_path("wake_truth")).values
+    fused, later = jf.load("fused.h5"), jf.load("later_fused.h5")
+    for name in "uv":
+        true = names["speed"] * truth[name][-226:].transpose(0, 2, 1)
+        at_snapshots = fused.mean[name][::45] - true[::45]
+        assert np.linalg.norm(at_snapshots) < 0.1 * np.linalg.norm(true[::45])
+        for result in (fused, later):
+            assert result.mean[name].shape == true.shape
+            error = result.mean[name] - true
+            assert np.linalg.norm(error) < 0.3 * np.linalg.norm(true - true.mean(0))
+            assert np.mean(abs(error) < 1.96 * result.std[name]) > 0.9
     assert names["same"].signal_names == names["sensors"].signal_names
     np.testing.assert_allclose(names["same"].signals["p"], names["sensors"].signals["p"], rtol=1e-6)
     assert Path("rig.png").stat().st_size and Path("trace.png").stat().st_size

@@ -1,14 +1,11 @@
-"""The pages of the paper's methods."""
-
-import pytest
+"""The page of the paper's methods."""
 
 import jaxfusion as jf
 from tests.pages import outputs, run
 
 
-@pytest.mark.parametrize("name", ["method.md", "structured.md"])
-def test_the_last_method_in_the_picture_has_the_least_error(name):
-    page = run(name)
-    *others, last = (jf.score(z, page["truth"])["u"].nrmse for z in page["results"].values())
-    assert last < min(others)
-    assert len(outputs(name)[0]["pictures"]) == 1
+def test_the_fusion_beats_its_peers_and_correlation_adds_to_it():
+    page = run("method.md")
+    errors = {name: jf.score(z, page["truth"])["u"].nrmse for name, z in page["results"].items()}
+    assert errors.pop("structured") < errors.pop("diagonal") < min(errors.values())
+    assert len(outputs("method.md")[0]["pictures"]) == 1

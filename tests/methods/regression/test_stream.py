@@ -83,7 +83,7 @@ def test_bad_use_is_refused(model):
 
 
 def test_the_tutorial():
-    page = pages.run("tutorials/stream.md")
+    page = pages.run("reusing.md")
     error, std = page["mean"] - page["true"], page["std"]
     assert rms(error[150:]) < 0.75 * page["true"].std(0).mean()
     assert np.mean(abs(error) < 1.96 * std) > 0.9
