@@ -70,7 +70,7 @@ class Reconstruction:
 
     Attributes:
         mean: the estimate (time, *space) of each variable.
-        std: the standard deviation of its error. It is empty unless the method has a calibrated error bar.
+        std: the standard deviation of its error. It is empty if the method has no error bar.
     """
 
     mean: dict[str, Any]
