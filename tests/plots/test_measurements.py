@@ -34,7 +34,7 @@ def test_names_and_units_are_not_read_as_mathematics():
 
 def test_one_snapshot_without_probes():
     figure = plot_measurements(jf.Measurements({"u": FLOW[:1]}, [0], {"x": X, "y": Y}))
-    assert figure.axes[0].get_title().endswith("0 probes")
+    assert figure.axes[0].get_title() == "Snapshot at t = 0"
 
 
 def test_a_bad_wire_is_named():
