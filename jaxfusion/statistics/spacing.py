@@ -1,6 +1,7 @@
 """How much the snapshots tell of the flow between them, and how much of it the probes see."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import scipy.fft
@@ -24,25 +25,38 @@ _FEW_PROBES = 0.25
 class Spacing:
     """The spacing of the snapshots and of the probes, beside the flow's own scales.
 
-    Attributes:
-        memory: the correlation of successive snapshots, at the shift where it is highest.
-        reach: the share of the nodes at which the flow is correlated with some probe's by a half.
-        aliased: whether the snapshots alias what the sensors see.
+    Each figure is worked out when it is first asked for.
     """
 
-    memory: float
-    reach: float
-    aliased: bool
+    measured: Measurements
+    rig: Rig
+    clocks: Clocks
 
     @classmethod
     def of(cls, measured: Measurements, rig: Rig, clocks: Clocks) -> "Spacing":
-        """Look at a few dozen pairs of snapshots, and at the sensors."""
-        total = len(measured.snapshot_times) - 1
-        room = _SAMPLE_BYTES // instant_bytes(measured.snapshots.values())
+        return cls(measured, rig, clocks)
+
+    @functools.cached_property
+    def _shifted(self) -> np.ndarray:
+        total = len(self.measured.snapshot_times) - 1
+        room = _SAMPLE_BYTES // instant_bytes(self.measured.snapshots.values())
         firsts = np.linspace(0, total - 1, min(total, _MOST_PAIRS, max(8, room))).astype(int)
-        alike, successive = _correlations(measured, rig, firsts)
-        aliased = is_aliased(SensorRecord.of(measured, rig, clocks), clocks.period)
-        return cls(float(successive.max()), _reach(rig, alike), aliased)
+        return _correlations(self.measured, self.rig, firsts)
+
+    @property
+    def memory(self) -> float:
+        """The correlation of successive snapshots, at the shift where it is highest."""
+        return float(self._shifted[1].max())
+
+    @functools.cached_property
+    def reach(self) -> float:
+        """The share of the nodes at which the flow is correlated with some probe's by a half."""
+        return _reach(self.rig, self._shifted[0]) if self.rig.probed else 0.0
+
+    @functools.cached_property
+    def aliased(self) -> bool:
+        """Whether the snapshots alias what the sensors see."""
+        return is_aliased(SensorRecord.of(self.measured, self.rig, self.clocks), self.clocks.period)
 
     @property
     def far_apart(self) -> bool:
@@ -90,8 +104,6 @@ def _correlations(measured: Measurements, rig: Rig, firsts: np.ndarray) -> np.nd
 
 
 def _reach(rig: Rig, correlation: np.ndarray) -> float:
-    if not rig.probed:
-        return 0.0
     lines = (
         np.moveaxis(correlation, k, -1).reshape(-1, n)[0] for k, n in enumerate(correlation.shape)
     )
