@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfusion._support.pytrees import Array
+from jaxfusion.kernels import Prior
 from jaxfusion.methods.kriging.regions import Region
 
 _SMOOTHING, _LIKENESS = 0.002, 0.05
@@ -27,27 +28,25 @@ class Hyperprior(NamedTuple):
     Attributes:
         smoothing: the weight of the first penalty.
         probed: (variable,), whether probes measure each in the region.
+        lags: (1 + axes, 3), along the drift: none, a quarter of a period, and a whole one.
     """
 
     smoothing: Array
     probed: Array
+    lags: Array
 
     @classmethod
     def of(cls, region: Region) -> Self:
         """Snapshots that are not alike give no ground to think the flow smooth between them."""
         smooth = region.drift.correlation > 0 and not region.probed.any()
-        return cls(np.array(_SMOOTHING * smooth), region.probed)
+        lags = np.outer(np.append(1, region.drift.velocity), [0, 0.25, 1])
+        return cls(np.array(_SMOOTHING * smooth), region.probed, lags)
 
-    @staticmethod
-    def lags(region: Region) -> np.ndarray:
-        """Return the lags (1 + axes, 3) along the drift: none, a quarter of a period, and one."""
-        return np.outer(np.append(1, region.drift.velocity), [0, 0.25, 1])
-
-    def __call__(self, values: jax.Array) -> jax.Array:
-        """Return the penalty, given covariances (variable, variable, lag) that start at `lags`."""
-        own = values[..., :3].diagonal()
+    def __call__(self, prior: Prior) -> jax.Array:
+        """Return the penalty."""
+        own = prior(jnp.asarray(self.lags)).diagonal()
         penalty = jnp.log(1e-3 + jnp.maximum(0, (own[0] - own[1]).sum())) * self.smoothing
-        if len(values) == 1:
+        if len(self.probed) == 1:
             return penalty
         decay = -jnp.log(jnp.clip(own[1:] / own[0], *_CORRELATIONS))
         early = jnp.log(decay[0] / decay[1])  # A power of the correlation leaves this as it is.

@@ -11,6 +11,7 @@ from jaxfusion._support.pytrees import HIGHEST, Array
 from jaxfusion.gp.likelihood import negative_log_likelihood, padded_size
 from jaxfusion.gp.local.gram import lag_table
 from jaxfusion.gp.local.points import Points
+from jaxfusion.kernels import Prior
 
 _BLUR = 1e-3
 """White noise added to both the data's covariance and the model's. It keeps float32 sound, and
@@ -19,13 +20,13 @@ _FEWEST_LAGS = 4096
 
 
 class Geometry(NamedTuple):
-    """Where the points of some patches are, as arrays for JAX.
+    """Where the points of a patch are, as arrays for JAX.
 
     Attributes:
-        lags: (1 + axes, lag), all at which the prior is read, padded with zeros.
-        entries: (patch, point, point), where each covariance is among the flattened values there.
-        readings: (patch, point), where each point's noise is in the flattened `Prior.noise`.
-        observed: (patch, point), false for padding.
+        lags: (1 + axes, lag), the distinct lags between the points, padded with zeros.
+        entries: (point, point), where each covariance is among the prior's flattened values there.
+        readings: (point,), where each point's noise is in the flattened `Prior.noise`.
+        observed: (point,), false for padding.
     """
 
     lags: Array
@@ -34,48 +35,23 @@ class Geometry(NamedTuple):
     observed: Array
 
     @classmethod
-    def of_each(
-        cls, groups: Sequence[Sequence[Points]], first: Sequence[np.ndarray], variables: int
-    ) -> list[Self]:
-        """Describe groups of patches with arrays of one shape, so that one compilation serves all.
-
-        Args:
-            groups: lists of equally many patches.
-            first: for each group, any other lags (1 + axes, count), to go before its own.
-            variables: how many the prior has.
-        """
-        tables = [[lag_table(points, points, variables) for points in group] for group in groups]
-        joined = [
-            np.hstack([x, *(lags for lags, _ in own)]) for x, own in zip(first, tables, strict=True)
-        ]
-        size = padded_size(max(lags.shape[1] for lags in joined), _FEWEST_LAGS)
+    def of_each(cls, patches: Sequence[Points], variables: int) -> list[Self]:
+        """Describe patches with arrays of one shape, so that one compilation serves them all."""
+        tables = [lag_table(points, points, variables) for points in patches]
+        size = padded_size(max(lags.shape[1] for lags, _ in tables), _FEWEST_LAGS)
         geometries = []
-        for group, own, lags, others in zip(groups, tables, joined, first, strict=True):
-            entries, start = [], others.shape[1]
-            for table, index in own:
-                pair, lag = np.divmod(index, table.shape[1])
-                entries.append(pair * size + start + lag)
-                start += table.shape[1]
-            geometries.append(
-                cls(
-                    np.pad(lags, ((0, 0), (0, size - start))),
-                    np.array(entries, np.int32),
-                    np.array([points.sensor * variables + points.variable for points in group]),
-                    np.array([points.row >= 0 for points in group]),
-                )
-            )
+        for points, (lags, entries) in zip(patches, tables, strict=True):
+            pair, lag = np.divmod(entries.astype(np.int32), lags.shape[1])
+            padded = np.pad(lags, ((0, 0), (0, size - lags.shape[1])))
+            readings = points.sensor * variables + points.variable
+            geometries.append(cls(padded, pair * size + lag, readings, points.row >= 0))
         return geometries
 
-    def covariances(self, values: jax.Array, noise: jax.Array) -> jax.Array:
-        """Return the covariance (patch, point, point) of what the sensors read.
-
-        Args:
-            values: the prior at `lags`.
-            noise: the prior's `noise`.
-        """
-        flow = values.ravel().at[self.entries].get(mode="promise_in_bounds")
-        flow = jnp.where(self.observed[..., None] & self.observed[:, None], flow, 0)
-        return flow + jnp.eye(flow.shape[1]) * (noise.ravel()[self.readings] + _BLUR)[:, None]
+    def covariance(self, prior: Prior) -> jax.Array:
+        """Return the covariance (point, point) of what the sensors read."""
+        flow = prior(jnp.asarray(self.lags)).ravel().at[self.entries].get(mode="promise_in_bounds")
+        flow = jnp.where(self.observed[:, None] & self.observed, flow, 0)
+        return flow + jnp.eye(len(flow)) * (prior.noise.ravel()[self.readings] + _BLUR)
 
 
 def likelihood_loss(covariance: Array, moments: Array, observed: Array) -> jax.Array:

@@ -36,8 +36,7 @@ def stochastic_objective(
     kept = np.sort(random.permutation(len(pool))[:_MOST_PATCHES])
     patches, priors = zip(*(pool[number] for number in kept), strict=True)
     axes, size = regions[0].mask.ndim, min(_BATCH_PATCHES, len(patches))
-    no_lags = [np.empty((1 + axes, 0))] * len(patches)
-    geometries = Geometry.of_each([[patch.points] for patch in patches], no_lags, variables)
+    geometries = Geometry.of_each([patch.points for patch in patches], variables)
     samples = [
         np.resize(random.permutation(patch.samples(training).T), (_KEPT_SAMPLES, len(patch.points)))
         for patch in patches
@@ -59,10 +58,10 @@ def stochastic_objective(
                 kernel if isinstance(kernel, Prior) else dataclasses.replace(rest, kernel=kernel)
             )
             moments = jnp.matmul(values[rows].T, values[rows], precision=HIGHEST) / len(rows)
-            (covariance,) = geometry.covariances(prior(geometry.lags), prior.noise)
+            covariance = geometry.covariance(prior)
             if kind == "likelihood":
-                return likelihood_loss(covariance, moments, geometry.observed[0])
-            return held_out_loss(covariance, moments, geometry.observed[0], sources)
+                return likelihood_loss(covariance, moments, geometry.observed)
+            return held_out_loss(covariance, moments, geometry.observed, sources)
 
         with jax.default_matmul_precision("highest"):
             return jax.lax.map(of_patch, numbers).mean()

@@ -1,8 +1,6 @@
 """Learning each region's prior, by maximising the Gaussian likelihood of its patches."""
 
 import dataclasses
-import functools
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -25,26 +23,30 @@ from jaxfusion.methods.kriging.training_set import TrainingSet
 _FIRST_STEPS, _LATER_STEPS = 150, 40
 """The most steps for each variable of the first region, and for each later region."""
 _TOLERANCE, _UNPROBED_TOLERANCE = 2e-3, 5e-4
-"""The norm of the loss's gradient at which learning stops. For a variable with no probes, a weak
-penalty shapes the kernel between snapshots, and learning must go on until that has acted."""
+"""The norm of the loss's gradient at which learning stops. The loss is a mean over the variables,
+so the first is divided by their number. The second holds if a variable has no probes: a weak
+penalty then shapes the kernel between snapshots, and learning must go on until that has acted."""
 _LOG_NUGGET = -7.0
 _FEW_NODES = 3
 """Under this drift, what the probes see change is the flow's own evolution, and not its passing."""
 
 
-class _Problem(NamedTuple):
-    """All that one region's loss reads.
+class _Term(NamedTuple):
+    """One patch's part in a region's loss.
 
     Attributes:
-        geometry: that of its patches. The first lags are the hyperprior's.
-        moments: (patch, point, point), the mean of y yᵀ over each patch's samples.
-        shares: (patch,), each patch's share in the loss.
+        geometry: where its points are.
+        moments: (point, point), the mean of y yᵀ over its samples.
+        share: its weight in the loss.
     """
 
     geometry: Geometry
     moments: Array
-    shares: Array
-    hyperprior: Hyperprior
+    share: float
+
+
+_Problem = tuple[_Term, Hyperprior | None]
+"""All that one region's loss reads. The terms are stacked along a first axis."""
 
 
 def starting_priors(
@@ -74,58 +76,53 @@ def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Regio
     inherits what its own data cannot tell.
     """
     order, problems, priors = _outwards(regions), _problems(training, regions), list(starts)
-    budgets = [_FIRST_STEPS * len(training.layout.seen), *[_LATER_STEPS] * (len(regions) - 1)]
-    progress = iter(tracked(range(sum(budgets)), sum(budgets), "learning"))
-    _check_start(priors[order[0][0]], problems[order[0][0]])
-    for (number, parent), budget in zip(order, budgets, strict=True):
+    variables, first = len(training.layout.seen), order[0][0]
+    _check_start(priors[first], problems[first])
+    for number, parent in tracked(order, len(order), "learning"):
         start, velocity = priors[parent], regions[number].drift.velocity
         # Drifts are found to a whole node, so within that the parent's learned one is the better.
         if abs(velocity - regions[parent].drift.velocity).max() > 1:
             start = _drifting(start, velocity)
-        steps = itertools.islice(progress, budget)
-        advance = functools.partial(next, steps, None)
-        tolerance = _TOLERANCE if regions[number].probed.all() else _UNPROBED_TOLERANCE
-        priors[number] = train_to_convergence(
-            _loss, start, problems[number], budget, tolerance, advance
-        )
-        list(steps)
-    next(progress, None)
+        steps = _FIRST_STEPS * variables if number == first else _LATER_STEPS
+        tolerance = _TOLERANCE / variables if regions[number].probed.all() else _UNPROBED_TOLERANCE
+        priors[number] = train_to_convergence(_loss, start, problems[number], steps, tolerance)
     return priors
 
 
 def _loss(prior: Prior, problem: _Problem) -> jax.Array:
-    values, geometry = prior(jnp.asarray(problem.geometry.lags)), problem.geometry
-    patches = geometry.covariances(values, prior.noise), problem.moments, geometry.observed
-    misfits = jax.lax.map(lambda patch: likelihood_loss(*patch), patches)
-    return (problem.shares * misfits).sum() + problem.hyperprior(values)
+    def misfit(term: _Term) -> jax.Array:
+        covariance = term.geometry.covariance(prior)
+        return term.share * likelihood_loss(covariance, term.moments, term.geometry.observed)
+
+    def unless_padding(term: _Term) -> jax.Array:
+        return jax.lax.cond(term.share > 0, misfit, lambda term: jnp.zeros_like(term.share), term)
+
+    terms, hyperprior = problem
+    return jax.lax.map(unless_padding, terms).sum() + (hyperprior(prior) if hyperprior else 0)
 
 
 def _problems(training: TrainingSet, regions: list[Region]) -> list[_Problem]:
-    """State each region's problem, with arrays of one shape."""
+    """State each region's problem. Terms of no share pad them all to one shape."""
     found = [region_patches(training, region.mask, region.drift.velocity) for region in regions]
-    # All take as many patches as is usual where there are probes. A repeated one has no share.
-    count = round(np.median([len(own) for own in found if len(own) > 1] or [1]))
-    kept = [[*own[:-1][: count - 1], own[-1]] for own in found]
-    geometries = Geometry.of_each(
-        [[patch.points for patch in (own * count)[:count]] for own in kept],
-        [Hyperprior.lags(region) for region in regions],
-        len(training.layout.seen),
-    )
-    problems = []
-    for region, own, geometry in zip(regions, kept, geometries, strict=True):
-        moments, shares = np.zeros(geometry.entries.shape, np.float32), np.zeros(count)
-        for number, patch in enumerate(own):
+    points = [patch.points for patches in found for patch in patches]
+    geometries = iter(Geometry.of_each(points, len(training.layout.seen)))
+    all_probed, problems = all(region.probed.all() for region in regions), []
+    for region, patches in zip(regions, found, strict=True):
+        # A patch's places overlap, so it counts only as the root of their number.
+        weights, terms = np.sqrt([len(patch.rows) for patch in patches]), []
+        for patch, share in zip(patches, weights / weights.sum(), strict=True):
             samples = patch.samples(training)
-            moments[number] = samples @ samples.T / samples.shape[1]
-            shares[number] = len(patch.rows) ** 0.5  # Its places overlap, so they count for less.
-        problems.append(_Problem(geometry, moments, shares / shares.sum(), Hyperprior.of(region)))
+            terms.append(_Term(next(geometries), samples @ samples.T / samples.shape[1], share))
+        terms += [terms[0]._replace(share=0.0)] * (max(map(len, found)) - len(terms))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *terms)
+        problems.append((stacked, None if all_probed else Hyperprior.of(region)))
     return problems
 
 
 def _check_start(prior: Prior, problem: _Problem) -> None:
     """Refuse a kernel at which the loss or its gradient is not finite."""
     value, gradient = value_and_gradient(_loss, prior, jax.device_put(problem))
-    if not np.isfinite(gram.values_at(prior, np.asarray(problem.geometry.lags))).all():
+    if not np.isfinite(gram.values_at(prior, np.hstack(list(problem[0].geometry.lags)))).all():
         raise gram.invalid(prior, "gives NaN or infinite values")
     if not np.isfinite(float(value)):
         raise gram.invalid(prior)

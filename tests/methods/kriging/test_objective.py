@@ -27,12 +27,12 @@ def test_both_losses_of_a_padded_patch_equal_dense_algebra(x64):
     prior = Prior(Matern.initial([1, 2]), np.log([0.01]), np.log([[0.1], [0.3]]), np.array([0.7]))
     samples = np.pad(random.normal(size=(12, 40)), ((0, 2), (0, 0)))
 
-    (geometry,) = Geometry.of_each([[points]], [np.empty((2, 0))], 1)
+    (geometry,) = Geometry.of_each([points], 1)
 
     @jax.jit
     def losses(moments):
-        (matrix,) = geometry.covariances(prior(geometry.lags), prior.noise)
-        given = matrix, moments - 1e-3 * jnp.eye(14), geometry.observed[0]  # Less the blur.
+        matrix = geometry.covariance(prior)
+        given = matrix, moments - 1e-3 * jnp.eye(14), geometry.observed  # Less the blur.
         return likelihood_loss(*given), held_out_loss(*given, Patch(points, None).sources)
 
     lags = (points.places[:12, None] - points.places[:12]).reshape(-1, 2).T
