@@ -1,9 +1,10 @@
 """An error bar that follows the instant.
 
 Turbulence is intermittent: where the measurements are rough, so is what they miss. The variance of
-the Gaussian posterior is multiplied by c aᵖ bᑫ, where a is the local energy of the estimate's
-gradient and b that of the nearest probes' second difference in time, each over its usual value.
-c, p and q maximise the likelihood of the held-out snapshots.
+the Gaussian posterior is multiplied by c aᵖ bᑫ. Here a is the mean of the local energies of the
+estimate's gradient and of its curvature, and b is the energy of the nearest probes' second
+difference in time, each over its usual value. c, p and q maximise the likelihood of the held-out
+snapshots.
 """
 
 import dataclasses
@@ -23,8 +24,8 @@ from jaxfusion.statistics.cells import Cells
 from jaxfusion.statistics.moments import pooled_mean
 from jaxfusion.statistics.sensors import SensorRecord
 
-_WIDTH = 4.0
-"""Of a cell, in nodes: about two interrogation windows of PIV."""
+_WIDTH = 3.0
+"""Of a cell, in nodes: a little more than an interrogation window of PIV, at half overlap."""
 _STEPS = np.arange(-5, 6)
 """The probes are read at so many steps from an instant."""
 _STEP_CHANGE = 0.1
@@ -50,6 +51,7 @@ class Activity:
         coefficients: log c, p and q, for each variable.
         step: the time between two readings of the probes, or 0 with no probes.
         mean_factors: the mean of the factor over the held-out snapshots, for each variable.
+        curvature_gains: as `gains`, for the curvature. Without them, a is the gradient's alone.
     """
 
     cells: Cells
@@ -61,6 +63,7 @@ class Activity:
     coefficients: dict[str, Array]
     step: float = static()
     mean_factors: tuple[tuple[str, float], ...] = static(default=())
+    curvature_gains: dict[str, Array] | None = None
 
     @classmethod
     def learn(cls, errors: HeldOutErrors, probes: SensorRecord | None, setup: Setup) -> Self:
@@ -72,9 +75,14 @@ class Activity:
         means = {name: pooled_mean(x, setup.homogeneous) for name, x in errors.snapshots.items()}
         blank = cls(cells, dict(means), {}, np.empty(0, "f4"), *_nearest(rig, cells), {}, step)
         roughness = _roughness(probes, times, blank.delays) if probes else None
-        energies = {name: blank.energy(held.mean, name) for name in means}
-        gains = {name: _inverse(pooled_mean(x, setup.homogeneous)) for name, x in energies.items()}
-        activity = dataclasses.replace(blank, gains=dict(gains))
+        gains, curvature_gains = (
+            {
+                name: _inverse(pooled_mean(blank.energy(held.mean, name, of), setup.homogeneous))
+                for name in means
+            }
+            for of in (_gradient, _curvature)
+        )
+        activity = dataclasses.replace(blank, gains={**gains}, curvature_gains={**curvature_gains})
         if roughness:
             usual = roughness[0].sum(0) / (roughness[1].sum(0) + 1e-6)
             activity = dataclasses.replace(activity, wire_gains=_inverse(usual))
@@ -128,11 +136,14 @@ class Activity:
 
     def logarithms(self, estimate: Mapping[str, Any], roughness: Any) -> tuple[Any, Any]:
         """Return log a and log b, each (time, *cells)."""
-        a = sum(gain * self.energy(estimate, name) for name, gain in self.gains.items())
-        xp = a.__array_namespace__()  # type: ignore[union-attr]
-        # The estimate is rougher near a snapshot, so each instant is compared with itself.
-        overall = a.mean(tuple(range(1, a.ndim)), keepdims=True)  # type: ignore[union-attr]
-        a = xp.log(_FLOOR + (a + 1e-12) / (overall + 1e-12))
+        energies = [
+            sum(gain * self.energy(estimate, name, of) for name, gain in gains.items())
+            for of, gains in ((_gradient, self.gains), (_curvature, self.curvature_gains))
+            if gains
+        ]
+        a: Any = sum(map(_over_its_mean, energies)) / len(energies)
+        xp = a.__array_namespace__()
+        a = xp.log(_FLOOR + a)
         if roughness is None:
             return a, xp.zeros_like(a)
         energy, share = (x[:, self.nearest] * self.weights for x in roughness)
@@ -140,13 +151,28 @@ class Activity:
         b = ((energy * gains).sum(-1) + 0.1) / ((share * (gains > 0)).sum(-1) + 0.1)
         return a, xp.log(_FLOOR + b).reshape(a.shape)
 
-    def energy(self, estimate: Mapping[str, Any], name: str) -> Any:
-        """Return the local mean square (time, *cells) of a fluctuation's gradient."""
+    def energy(self, estimate: Mapping[str, Any], name: str, of: Callable[..., Any]) -> Any:
+        """Return the local mean square (time, *cells) of a fluctuation's gradient or curvature."""
         xp = estimate[name].__array_namespace__()
         known = xp.isfinite(estimate[name]) & xp.isfinite(self.means[name])
         values = xp.where(known, estimate[name], 0) - xp.where(known, self.means[name], 0)
         axes = [axis for axis in range(1, values.ndim) if values.shape[axis] > 1]
-        return self.cells.average(sum((xp.gradient(values, axis=k) ** 2 for k in axes), 0 * values))
+        return self.cells.average(sum((of(values, axis) ** 2 for axis in axes), 0 * values))
+
+
+def _gradient(values: Any, axis: int) -> Any:
+    return values.__array_namespace__().gradient(values, axis=axis)
+
+
+def _curvature(values: Any, axis: int) -> Any:
+    """Return the second difference along an axis, and zero at its two ends."""
+    xp, ends = values.__array_namespace__(), [(int(k == axis),) * 2 for k in range(values.ndim)]
+    return xp.pad(xp.diff(values, 2, axis=axis), ends)
+
+
+def _over_its_mean(energy: Any) -> Any:
+    """The estimate is rougher near a snapshot, so each instant is compared with itself."""
+    return (energy + 1e-12) / (energy.mean(tuple(range(1, energy.ndim)), keepdims=True) + 1e-12)
 
 
 def probe_roughness(wires: Any, embed: Callable[[Any], Any]) -> tuple[Any, Any]:
