@@ -10,7 +10,6 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.gp.local.points import Points
 from jaxfusion.kernels import Prior
 from jaxfusion.kernels.base import name_of
-from jaxfusion.kernels.prior import NOISE_FLOOR
 
 _CHUNK = 4096
 
@@ -28,11 +27,6 @@ def flattened(tree: object) -> np.ndarray:
     return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
 
 
-def noise_of(prior: Prior) -> np.ndarray:
-    """`Prior.noise`, with nothing to compile."""
-    return NOISE_FLOOR + np.exp(np.asarray(prior.log_noise, float))
-
-
 def between(prior: Prior, rows: Points, columns: Points) -> np.ndarray:
     """The covariance matrix of the flow at two sets of points, in float64. Padding gives zeros."""
     lags, entries = lag_table(rows, columns, len(prior.log_nugget))
@@ -47,7 +41,7 @@ def between(prior: Prior, rows: Points, columns: Points) -> np.ndarray:
 def of_readings(prior: Prior, points: Points) -> np.ndarray:
     """The covariance matrix of what the sensors read. Padding is white noise of unit variance."""
     matrix = between(prior, points, points)
-    noise = noise_of(prior)[points.sensor, points.variable]
+    noise = np.asarray(prior.noise)[points.sensor, points.variable]
     matrix[np.diag_indices(len(points))] += np.where(points.row < 0, 1, noise)
     return matrix
 

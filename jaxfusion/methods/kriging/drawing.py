@@ -4,7 +4,6 @@ The filters act by FFT. In time they reach only so far, so a tick gets the same 
 that holds its noise. In space the grid is padded, and taken as periodic.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,6 +16,7 @@ import scipy.fft
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.geometry import Rig
+from jaxfusion.gp.local.points import PROBE, SNAPSHOT
 from jaxfusion.gp.local.regions import Regions
 from jaxfusion.gp.sampling import labelled_noise
 from jaxfusion.kernels import Prior
@@ -79,17 +79,15 @@ class PriorDraw:
         sizes = dict(enumerate(domain)) | dict(zip(cut, nodes.shape[1:], strict=True))
         filters = [_filter(prior, tuple(sizes.values()), cut, lattice) for prior in priors]
 
-        def noise(sensor: int, points: np.ndarray, variable: np.ndarray) -> jax.Array:
-            return _noise(priors, regions.at(points), sensor, variable)
-
+        noise = jnp.sqrt(jnp.stack([prior.noise for prior in priors]))
         grid = np.indices(rig.shape).reshape(len(domain), -1).T
         return cls(
             jnp.stack(filters),
             nodes,
             weights,
             _wires(domain, places, variable) if len(places) else None,
-            noise(0, grid, np.arange(len(names))[:, None]),
-            noise(1, places, variable),
+            noise[regions.at(grid), SNAPSHOT].T,
+            noise[regions.at(places), PROBE, variable],
             domain,
             cut,
             lattice,
@@ -135,12 +133,6 @@ def _filter(
     response = square_root_filter(prior, box, lattice)
     response = response.transpose(0, 1, *(2 + axis for axis in cut), *_whole(box, cut, 2), -1)
     return response.reshape(*response.shape[: 2 + len(cut)], -1)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _noise(priors: tuple[Prior, ...], region: Array, sensor: int, variable: Array) -> jax.Array:
-    noise = dataclasses.replace(priors[0], log_noise=jnp.stack([p.log_noise for p in priors])).noise
-    return jnp.sqrt(noise[region, sensor, variable])
 
 
 def _padded(axis: Axis, probes: np.ndarray, margin: int) -> tuple[np.ndarray, int]:

@@ -29,8 +29,9 @@ def cannot_solve() -> InputError:
 def guarded(priors: Any, solved_for: Array | None, value: jax.Array) -> jax.Array:
     """Return `value`, or NaN if the weights were solved for other priors than these.
 
-    A compiled program cannot raise an error without a call to the host, and could then not be
-    exported. Outside `jit`, a model solves again before it comes to this.
+    This is the last guard, for priors that were changed leaf by leaf, as by `jax.tree.map`, in a
+    model that is then traced. A compiled program cannot raise an error without a call to the host,
+    and could then not be exported. Outside `jit`, such a model solves again.
     """
     if solved_for is not None:
         current = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(priors)])

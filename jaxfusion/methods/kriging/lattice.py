@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 import scipy.fft
 
@@ -14,6 +15,7 @@ from jaxfusion.kernels import Prior
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.kriging.timing import MOST_STEPS
 from jaxfusion.operators.axiswise import Stencil
+from jaxfusion.operators.sampling import resampling
 
 _LEAST_REACH, _MOST_REACH = 8, 96
 _LEAST_KEPT = 88
@@ -90,25 +92,26 @@ class TimeLattice:
         """
         known = [np.flatnonzero(np.isfinite(ticks)) for ticks in wanted]
         every = np.concatenate([ticks[rows] for ticks, rows in zip(wanted, known, strict=True)])
-        taps = np.arange(1) if (every == every.round()).all() else np.arange(-1, 3)
-        needed, firsts = np.unique(np.floor(every)) + taps[0], []
+        # A cubic between ticks reads one more before its two neighbours, and one more after.
+        margin = int((every != every.round()).any())
+        needed, firsts = np.unique(np.floor(every)) - margin, []
         while len(needed):
             firsts.append(needed[0])
-            needed = needed[np.searchsorted(needed, needed[0] + self.kept - len(taps), "right") :]
+            needed = needed[np.searchsorted(needed, needed[0] + self.kept - 3 * margin) :]
 
         def reading(ticks: np.ndarray, rows: np.ndarray) -> Reading:
-            floor = np.floor(ticks[rows])
-            chunk = np.searchsorted(firsts, floor + taps[0], "right") - 1
-            order = np.argsort(chunk, kind="stable")
-            rows, floor, chunk = rows[order], floor[order], chunk[order]
+            chunk = np.searchsorted(firsts, ticks[rows] - margin, "right") - 1
+            rows, chunk = rows[np.argsort(chunk, kind="stable")], np.sort(chunk)
             slot = np.arange(len(rows)) - np.searchsorted(chunk, chunk)
+            within = resampling(np.arange(self.kept), ticks[rows] - np.array(firsts)[chunk])
             shape = len(firsts), -(-(slot.max(initial=0) + 1) // 16) * 16
-            padded = np.full(shape, len(ticks))
-            columns, weights = np.zeros((*shape, len(taps)), int), np.zeros((*shape, len(taps)))
-            padded[chunk, slot] = rows
-            columns[chunk, slot] = (floor - np.array(firsts)[chunk])[:, None] + taps
-            weights[chunk, slot] = _lagrange(taps, ticks[rows] - floor)
-            return Reading(padded, Stencil(columns, weights))
+
+            def dealt(values: Array, padding: int = 0) -> np.ndarray:
+                table = np.full((*shape, *values.shape[1:]), padding, values.dtype)
+                table[chunk, slot] = values
+                return table
+
+            return Reading(dealt(rows, len(ticks)), jax.tree.map(dealt, within))
 
         return np.array(firsts), list(map(reading, wanted, known))
 
@@ -117,11 +120,6 @@ def words(numbers: np.ndarray) -> np.ndarray:
     """Whole numbers as two words (..., 2) of 32 bits each, which JAX can hold."""
     whole = numbers.astype(np.int64)
     return np.stack([whole >> 32, whole], -1).astype(np.uint32)
-
-
-def _lagrange(taps: np.ndarray, at: np.ndarray) -> np.ndarray:
-    powers = np.vander(at, len(taps), increasing=True)
-    return powers @ np.linalg.inv(np.vander(taps, increasing=True))
 
 
 def _steady_time(prior: Prior) -> float:

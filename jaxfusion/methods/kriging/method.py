@@ -17,7 +17,6 @@ from jaxfusion.kernels import Kernel
 from jaxfusion.methods.base import Method
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.held_out import HeldOut
-from jaxfusion.methods.kriging.holding_out import held_out
 from jaxfusion.methods.kriging.lattice import TimeLattice
 from jaxfusion.methods.kriging.model import KrigingModel
 from jaxfusion.methods.kriging.objective import KINDS, stochastic_objective
@@ -88,8 +87,7 @@ class Kriging(Method):
         remember any one of them.
         """
         model = self.fit(measured, setup)
-        mean, std = held_out(model, measured, indices)
-        return model, HeldOut(indices, mean, std, model.snapshot_noise(), bool(setup.rig.probed))
+        return model, model.held_out(measured, indices)
 
     def least_nrmse(self, measured: Measurements, setup: Setup) -> float:
         """Judge by the spacing of the sensors. A user's own kernel is always worth trying."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.cost import Cost
-from jaxfusion.data.geometry import Window
+from jaxfusion.data.blocks import cut, instant_bytes, same_length
+from jaxfusion.data.geometry import Clocks, Window
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.gp.local import gram
 from jaxfusion.gp.local.applying import at_knots
@@ -22,25 +23,27 @@ from jaxfusion.gp.local.solving import solve
 from jaxfusion.gp.local.tiles import Tiling
 from jaxfusion.gp.local.weights import Missing, Pattern, Weights
 from jaxfusion.kernels import GaussianSum, Kernel, Prior
-from jaxfusion.methods.base import Model
+from jaxfusion.methods.base import Model, evaluate, on_clocks
 from jaxfusion.methods.contract import Arrays, Data, Needs, checked_data
+from jaxfusion.methods.held_out import HeldOut
 from jaxfusion.methods.kriging import gradients, timing
 from jaxfusion.methods.kriging.costs import WholeRecord
 from jaxfusion.methods.kriging.drawing import PriorDraw
+from jaxfusion.methods.kriging.holding_out import HeldOutInputs
 from jaxfusion.methods.kriging.lattice import TimeLattice
 from jaxfusion.methods.kriging.realisation import Realisation
 from jaxfusion.methods.kriging.scaling import Scaling
 from jaxfusion.methods.kriging.timing import Timeline
-from jaxfusion.methods.kriging.windows import KrigingPlan, missing_inputs
+from jaxfusion.methods.kriging.windows import KrigingPlan, covering_masks, missing_inputs
 
 
 @pytree(tag="jaxfusion.KrigingModel")
 class KrigingModel(Model):
     """The posterior of the flow given the measurements near it, under a learned prior.
 
-    `dataclasses.replace(model, priors=...)` is the model of other priors. It solves for its
-    weights when it is first called, which it cannot do under `jit`. Call `prepare` on it first, or
-    the compiled call gives NaN.
+    `dataclasses.replace(model, priors=...)` is the model of other priors, and has no weights yet.
+    It solves for them when it is first called, which it cannot do under `jit`. That is an error,
+    so call `prepare` on it first.
 
     Attributes:
         snapshot_scaling: the mean and the rms (variable, node).
@@ -72,6 +75,14 @@ class KrigingModel(Model):
     filter: Weights | None = None
     solved_for: Array | None = None
     fit_caveats: tuple[str, ...] = static(default=())
+    _previous_priors: dataclasses.InitVar[tuple[Prior, ...] | None] = None
+
+    def __post_init__(self, previous: tuple[Prior, ...] | None) -> None:
+        # `dataclasses.replace` hands on an init-only variable, and JAX does not. So this drops the
+        # weights whenever the priors are replaced, even by tracers, which have no values.
+        if previous is not None and previous is not self.priors:
+            vars(self).update(tables=(), filter=None, solved_for=None)
+        vars(self).update(_previous_priors=self.priors)
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -104,24 +115,47 @@ class KrigingModel(Model):
 
     def snapshot_noise(self) -> dict[str, np.ndarray]:
         """Return the variance (*space) of the noise in each variable's snapshots."""
-        shares = np.stack([gram.noise_of(prior)[0] for prior in self.priors], 1)[
-            :, self.prior_numbers
-        ]
-        variances = shares * np.square(self.snapshot_scaling.rms).reshape(shares.shape)
-        return dict(zip(sorted(self.setup.rig.variables), variances, strict=True))
+        shares = np.stack([np.asarray(prior.noise)[0] for prior in self.priors], 1)
+        variances = shares[:, self.prior_numbers.ravel()] * np.square(self.snapshot_scaling.rms)
+        return self._by_variable(variances)
+
+    def _by_variable(self, values: Any) -> dict[str, Any]:
+        """Split values (..., variable, node) into an array (..., *space) for each variable."""
+        names, shape = sorted(self.setup.rig.variables), (*values.shape[:-2], *self.tiling.shape)
+        return {name: values[..., number, :].reshape(shape) for number, name in enumerate(names)}
+
+    def held_out(self, measured: Measurements, indices: np.ndarray) -> HeldOut:
+        """Condition each snapshot on the two on either side of it, and on the probes.
+
+        Each is left out alone, so they may be neighbours. The model need not be prepared.
+        """
+        rig, times, count = self.setup.rig, measured.snapshot_times, len(indices)
+        clocks = Clocks.of(times, measured.probe_times, None if rig.probed else times)
+        timeline = on_clocks(self, clocks).timeline
+        usual = timeline.patterns(bool(rig.probed), self.smooth_time)[0]
+        inputs = HeldOutInputs.read(measured, rig, timeline, usual, indices)
+        (table,) = self._solved({inputs.pattern: covering_masks(inputs.missing)})
+        model = dataclasses.replace(self.learned(), tables=(table,))
+        mean = {name: np.empty((count, *rig.shape), np.float32) for name in rig.variables}
+        std = {name: np.empty_like(values) for name, values in mean.items()}
+        noise = self.snapshot_noise()
+        for run in same_length(cut(count, 16 * instant_bytes(measured.snapshots.values())), count):
+            found, deviation = evaluate(model, *inputs.window(measured, table, run))
+            for name in rig.variables:
+                mean[name][run] = found[name]
+                std[name][run] = np.hypot(deviation[name], np.sqrt(noise[name]))
+        return HeldOut(indices, mean, std, noise, bool(rig.probed))
 
     def std_by_phase(self, measured: Measurements | None = None) -> dict[str, np.ndarray]:
-        """The standard deviation (phase, *space) of each variable through an ordinary interval.
+        """Return the error bar (phase, *space) of each variable through an ordinary interval.
 
         The model must be prepared. The phases are even, from one snapshot to just before the next.
         """
-        rig, table = self.setup.rig, self.tables[0]
+        table, scaling = self.tables[0], self.snapshot_scaling
         steps = len(table.pattern.knots) - 1
         index = table.pattern.knot_index(np.arange(steps) / steps).round().astype(int)
-        scaling = self.snapshot_scaling
         std = np.asarray(table.deviations)[0, index] * np.asarray(scaling.rms)
-        std = np.where(np.isnan(np.asarray(scaling.mean)), np.nan, std).swapaxes(0, 1)
-        return dict(zip(sorted(rig.variables), std.reshape(-1, steps, *rig.shape), strict=True))
+        return self._by_variable(np.where(np.isnan(np.asarray(scaling.mean)), np.nan, std))
 
     def learned(self) -> Self:
         return dataclasses.replace(self, tables=(), filter=None, solved_for=None)
@@ -143,14 +177,12 @@ class KrigingModel(Model):
         solved = self.solved_for
         unchanged = solved is None or gradients.is_traced(solved) or np.array_equal(solved, current)
         if unchanged and self._serves_record():
-            return (
-                dataclasses.replace(self, solved_for=current) if self.solved_for is None else self
-            )
+            return dataclasses.replace(self, solved_for=current) if solved is None else self
 
         patterns = timeline.patterns(probed, self.smooth_time)
         between = probed and not timeline.on_knots(patterns, probed)
         taps = timing.taps(timeline.step, self.smooth_time) if between else ()
-        tables = self.solved(patterns, missing_inputs(timeline, patterns), taps)
+        tables = self._solved(missing_inputs(timeline, patterns), taps)
         probe_filter = tables.pop() if taps else None
         return dataclasses.replace(
             self, tables=tuple(tables), filter=probe_filter, solved_for=current
@@ -169,17 +201,14 @@ class KrigingModel(Model):
         needed = missing_inputs(timeline, patterns)
         return all(set(needed[table.pattern]) <= set(table.missing) for table in self.tables)
 
-    def solved(
-        self,
-        patterns: Sequence[Pattern],
-        missing: Mapping[Pattern, tuple[Missing, ...]],
-        taps: tuple[float, ...] = (),
+    def _solved(
+        self, missing: Mapping[Pattern, tuple[Missing, ...]], taps: tuple[float, ...] = ()
     ) -> list[Weights]:
-        """Solve for the weights of each pattern, and last for a filter if there are `taps`."""
+        """Solve for each pattern with its masks, and last for a filter if there are `taps`."""
         regions, priors = self._regions, [self.priors[number] for number in self.regions]
         return [
             solve(tiles, missing.get(tiles.pattern, ()), priors, self.tiling)
-            for tiles in choose_neighbourhoods(self._layout, regions, patterns, taps)
+            for tiles in choose_neighbourhoods(self._layout, regions, list(missing), taps)
         ]
 
     @functools.cached_property
@@ -210,13 +239,23 @@ class KrigingModel(Model):
         return KrigingPlan.of(self.timeline, window, self.tables, self.filter)
 
     def estimate(self, data: Data, plan: KrigingPlan) -> tuple[Arrays, Arrays]:
-        snapshots, probes = self.scaled(data)
+        snapshots, probes = self._scaled(data)
+        pairs = zip(self.tables, plan.intervals, strict=True)
+        knots = [at_knots(table, self.tiling, own, snapshots, probes) for table, own in pairs]
+        fluctuation = plan.values(jnp.concatenate(knots))
+        if self.filter and plan.taps:
+            fluctuation += at_knots(self.filter, self.tiling, plan.taps, snapshots, probes)
         deviations = [table.deviations.reshape(-1, *snapshots.shape[1:]) for table in self.tables]
         deviation = plan.deviations(jnp.concatenate(deviations).astype(snapshots.dtype))
-        return self.unscaled(self.posterior_mean(snapshots, probes, plan), deviation)
 
-    def scaled(self, data: Data) -> tuple[jax.Array, jax.Array]:
-        """The scaled fluctuations (time, variable, node) and (time, wire)."""
+        scaling = self.snapshot_scaling
+        mean, rms = (jnp.asarray(x, snapshots.dtype) for x in (scaling.mean, scaling.rms))
+        rms = jnp.where(jnp.isnan(mean), jnp.nan, rms)
+        rms = gradients.guarded(self.priors, self.solved_for, rms)
+        return self._by_variable(mean + rms * fluctuation), self._by_variable(rms * deviation)
+
+    def _scaled(self, data: Data) -> tuple[jax.Array, jax.Array]:
+        """Return the scaled fluctuations (time, variable, node) and (time, wire)."""
         rig = self.setup.rig
         snapshots = jnp.stack([data.snapshots[name] for name in sorted(rig.variables)], 1)
         series = [data.probes[name][:, own] for name, own in rig.columns.items()]
@@ -225,32 +264,10 @@ class KrigingModel(Model):
             self.probe_scaling.remove(jnp.hstack(series or [jnp.zeros((1, 0), snapshots.dtype)])),
         )
 
-    def posterior_mean(
-        self, snapshots: jax.Array, probes: jax.Array, plan: KrigingPlan
-    ) -> jax.Array:
-        """Return the scaled fluctuation's mean (time, variable, node), given `scaled` data."""
-        pairs = zip(self.tables, plan.intervals, strict=True)
-        knots = [at_knots(table, self.tiling, own, snapshots, probes) for table, own in pairs]
-        mean = plan.values(jnp.concatenate(knots))
-        if self.filter and plan.taps:
-            mean += at_knots(self.filter, self.tiling, plan.taps, snapshots, probes)
-        return mean
-
-    def unscaled(self, fluctuation: jax.Array, deviation: jax.Array) -> tuple[Arrays, Arrays]:
-        """The mean and the standard deviation by variable, from (time, variable, node) each."""
-        rig, scaling = self.setup.rig, self.snapshot_scaling
-        mean, rms = (jnp.asarray(x, fluctuation.dtype) for x in (scaling.mean, scaling.rms))
-        rms = gradients.guarded(
-            self.priors, self.solved_for, jnp.where(jnp.isnan(mean), jnp.nan, rms)
-        )
-        estimate, std = (
-            {name: x[:, k].reshape(-1, *rig.shape) for k, name in enumerate(sorted(rig.variables))}
-            for x in (mean + rms * fluctuation, rms * deviation)
-        )
-        return estimate, std
-
     def realisation(self, key: jax.Array) -> Model:
-        return Realisation(self.setup, self, self._prior_draw, jax.random.bits(key, (2,), "uint32"))
+        seed = jax.random.bits(key, (2,), "uint32")
+        sizes = self.snapshot_scaling.rms, self.probe_scaling.rms
+        return Realisation(self.setup, self, self._prior_draw, *sizes, seed, self.period)
 
     @functools.cached_property
     def _prior_draw(self) -> PriorDraw:
@@ -277,4 +294,4 @@ class KrigingModel(Model):
         given = Data(snapshots, probes or {}, {})  # type: ignore[arg-type]
         data = checked_data(self.setup, super().needs(), self.setup.clocks, given)
         record = WholeRecord(self.setup.rig, self.timeline, self._layout, self.snapshot_scaling)
-        return record.costs(self._regions, *self.scaled(data))
+        return record.costs(self._regions, *self._scaled(data))

@@ -5,13 +5,12 @@ z + mean(d − H z − ε) is a draw from the posterior given the data d.
 """
 
 import dataclasses
-from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion._support.pytrees import Array, pytree
+from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Window
 from jaxfusion.gp.sampling import labelled_noise
 from jaxfusion.methods.base import Model
@@ -19,20 +18,6 @@ from jaxfusion.methods.contract import Arrays, Data, Needs
 from jaxfusion.methods.kriging.drawing import PriorDraw
 from jaxfusion.methods.kriging.lattice import Reading, words
 from jaxfusion.methods.kriging.windows import KrigingPlan
-
-
-class Conditioned(Protocol):
-    """The steps of a kriging model's estimate, between which a realisation adds its draw."""
-
-    @property
-    def period(self) -> float: ...
-    def needs(self) -> Needs: ...
-    def plan(self, window: Window) -> KrigingPlan: ...
-    def scaled(self, data: Data) -> tuple[jax.Array, jax.Array]: ...
-    def posterior_mean(
-        self, snapshots: jax.Array, probes: jax.Array, plan: KrigingPlan
-    ) -> jax.Array: ...
-    def unscaled(self, fluctuation: jax.Array, deviation: jax.Array) -> tuple[Arrays, Arrays]: ...
 
 
 @pytree
@@ -58,21 +43,33 @@ class RealisationPlan:
 
 @pytree
 class Realisation(Model):
-    """A model whose mean is one draw from the posterior of `model`, for a `seed` (2,) of uint32."""
+    """A model whose mean is one draw from the posterior of a kriging model.
 
-    model: Conditioned
+    Attributes:
+        model: that model.
+        draw: draws scaled fluctuations from its prior.
+        snapshot_rms: (variable, node), the unit of those on the grid.
+        probe_rms: (wire,), their unit at the wires.
+        seed: (2,), of uint32.
+        period: the model's unit of time.
+    """
+
+    model: Model
     draw: PriorDraw
+    snapshot_rms: Array
+    probe_rms: Array
     seed: Array
+    period: float = static()
 
     def drawn_from(self) -> Model:
-        return cast(Model, self.model)
+        return self.model
 
     def needs(self) -> Needs:
         needs = self.model.needs()
         return dataclasses.replace(needs, has_std=False, footprint=needs.footprint + 1)
 
     def plan(self, window: Window) -> RealisationPlan:
-        mean, lattice, period = self.model.plan(window), self.draw.lattice, self.model.period
+        mean, lattice, period = self.model.plan(window), self.draw.lattice, self.period
         times = self.setup.clocks.within(window)
         probes = times.probes if self.setup.rig.probed else np.empty(0)
         # At a high time ratio most of the probes' samples are not read, and need no draw.
@@ -89,35 +86,41 @@ class Realisation(Model):
         return RealisationPlan(mean, chunks, on_grid, at_probes, *labels)
 
     def estimate(self, data: Data, plan: RealisationPlan) -> tuple[Arrays, Arrays]:
-        model, draw = self.model, self.draw
-        snapshots, probes = model.scaled(data)
-        dtype, count = snapshots.dtype, len(snapshots)
+        draw, rig = self.draw, self.setup.rig
+        names, like = sorted(rig.variables), next(iter(data.snapshots.values()))
+        dtype, count = like.dtype, len(like)
         key = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
         keys = jax.random.split(key, 3)
 
         def add_chunk(drawn: tuple[jax.Array, ...], chunk: tuple) -> tuple[tuple, None]:
             (on_grid, at_wires), (labels, grid, wires) = drawn, chunk
             z = draw.chunk(keys[0], labels).astype(dtype)
-            field = z[:, :, *map(slice, self.setup.rig.shape)].reshape(len(z), *snapshots.shape[1:])
+            field = z[:, :, *map(slice, rig.shape)].reshape(len(z), len(names), -1)
             on_grid = on_grid.at[grid.rows].set(grid.stencil(field), mode="drop")
             if draw.wires:
                 series = draw.wires(z.reshape(len(z), -1).T).T
                 at_wires = at_wires.at[wires.rows].set(wires.stencil(series), mode="drop")
             return (on_grid, at_wires), None
 
+        # Zeros that are made like the data vary over the same devices, as `scan` requires.
         instants = count + len(plan.mean.values.columns)
-        start = (
-            jnp.zeros_like(snapshots, shape=(instants, *snapshots.shape[1:])),
-            jnp.zeros_like(probes),
-        )
+        shapes = (instants, *self.snapshot_rms.shape), (len(plan.probes), len(self.probe_rms))
+        start = tuple(jnp.zeros_like(like, shape=shape) for shape in shapes)
         chunks = plan.chunks, plan.on_grid, plan.at_probes
         (on_grid, at_wires), _ = jax.lax.scan(add_chunk, start, chunks)
 
         def noise(key: jax.Array, labels: Array, size: Array) -> jax.Array:
-            return size.astype(dtype) * labelled_noise(key, labels, size.shape, dtype)
+            return size * labelled_noise(key, labels, size.shape, dtype)
 
-        snapshots -= on_grid[:count] + noise(keys[1], plan.snapshots, draw.snapshot_noise)
-        if draw.wires:
-            probes -= at_wires + noise(keys[2], plan.probes, draw.probe_noise)
-        fluctuation = on_grid[count:] + model.posterior_mean(snapshots, probes, plan.mean)
-        return model.unscaled(fluctuation, fluctuation)[0], {}
+        def fields(values: jax.Array) -> Arrays:
+            unscaled = (self.snapshot_rms * values).reshape(len(values), len(names), *rig.shape)
+            return {name: unscaled[:, number] for number, name in enumerate(names)}
+
+        seen = fields(on_grid[:count] + noise(keys[1], plan.snapshots, draw.snapshot_noise))
+        snapshots, probes = {name: data.snapshots[name] - seen[name] for name in names}, {}
+        rest = self.probe_rms * (at_wires + noise(keys[2], plan.probes, draw.probe_noise))
+        for name, wires in rig.columns.items():
+            own, rest = jnp.hsplit(rest, [len(wires)])
+            probes[name] = data.probes[name].at[:, wires].subtract(own)
+        mean, _ = self.model.estimate(Data(snapshots, probes, {}), plan.mean)
+        return jax.tree.map(jnp.add, mean, fields(on_grid[count:])), {}

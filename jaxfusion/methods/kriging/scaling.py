@@ -4,6 +4,7 @@ Taken node by node, both carry sampling noise, which does not move with the flow
 smoothed along each axis, as far as the differences between parts of the record allow.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
@@ -15,10 +16,11 @@ import scipy.ndimage
 from jaxfusion._support.errors import InputError
 from jaxfusion._support.pytrees import Array, pytree
 from jaxfusion.data.axes import Axis
-from jaxfusion.data.blocks import Record, walk
+from jaxfusion.data.blocks import Record, selected
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.contract import Setup, refuse_nan
 from jaxfusion.operators.readings import node_stencil, weighted
+from jaxfusion.statistics.moments import moments
 
 A = TypeVar("A", np.ndarray, jax.Array)
 
@@ -70,22 +72,15 @@ def learn_scalings(measured: Measurements, setup: Setup) -> tuple[Scaling, Scali
 
 
 def _quarters(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and the variance of each quarter of a record, and where it is always NaN."""
-    count = record.shape[0]
-    edges = np.linspace(0, count, 5).round().astype(int)
-    origin = np.asarray(record[0], np.float64)
-    first, second = np.zeros((2, 4, *origin.shape))
-    masked = np.ones(origin.shape, bool)
-    for run, block in walk(record):
-        masked &= np.isnan(block).all(0)
-        for quarter, part in enumerate(np.split(block, np.maximum(edges[1:-1] - run.start, 0))):
-            with np.errstate(invalid="ignore"):
-                shifted = part - origin
-                first[quarter] += shifted.sum(0)
-            second[quarter] += np.einsum("t...,t...->...", shifted, shifted)
-    sizes = np.maximum(np.diff(edges), 1).reshape(4, *[1] * origin.ndim)
-    with np.errstate(invalid="ignore"):
-        return origin + first / sizes, second / sizes - (first / sizes) ** 2, masked
+    """Return the mean and the variance of each quarter of a record, and where it is always NaN.
+
+    The means are NaN wherever any sample is.
+    """
+    edges = np.linspace(0, record.shape[0], 5).round().astype(int)
+    parts = [selected(record, slice(a, max(a + 1, b))) for a, b in itertools.pairwise(edges)]
+    samples, means, variances = map(np.stack, zip(*map(moments, parts), strict=True))
+    whole = samples.sum(0) == sum(part.shape[0] for part in parts)
+    return np.where(whole, means, np.nan), variances, ~samples.any(0)
 
 
 def _grid_statistics(snapshots: Record, setup: Setup, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -26,16 +26,25 @@ _GUESSED_DISAGREEMENT = 2e-3
 """Where no probe stands on a node, each sensor's noise is first taken as 3% of the rms."""
 
 
-def read_wires(
-    measured: Measurements, rig: Rig, wires: Scaling, sampled: np.ndarray, times: np.ndarray
+def read_probes(
+    measured: Measurements, rig: Rig, sampled: np.ndarray, times: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Read each variable's probes (*times.shape, probe), where `sampled` is their own clock."""
+    probes = {}
+    for name, wires in rig.columns.items():
+        values = at_times(measured.probes[name], sampled, times.ravel())
+        refuse_nan("kriging", values[:, wires], f"probes of {name!r}")
+        probes[name] = values.reshape(*times.shape, values.shape[1])
+    return probes
+
+
+def _read_wires(
+    measured: Measurements, rig: Rig, scaling: Scaling, timeline: Timeline, times: np.ndarray
 ) -> np.ndarray:
-    """The wires' scaled fluctuations (*times.shape, wire), where `sampled` is the probes' clock."""
-    series = [np.empty((times.size, 0), np.float32)]
-    for name in sorted(rig.probed):
-        series.append(at_times(measured.probes[name], sampled, times.ravel())[:, rig.wires[name]])
-        refuse_nan("kriging", series[-1], f"probes of {name!r}")
-    values = wires.remove(np.hstack(series))
-    return values.reshape(*times.shape, values.shape[1])
+    """Return the wires' scaled fluctuations (*times.shape, wire)."""
+    probes = read_probes(measured, rig, timeline.probes, times)
+    series = [probes[name][..., wires] for name, wires in rig.columns.items()]
+    return scaling.remove(np.concatenate([np.empty((*times.shape, 0), "f4"), *series], -1))
 
 
 def _smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Timeline) -> float:
@@ -44,9 +53,8 @@ def _smooth_time(measured: Measurements, rig: Rig, wires: Scaling, timeline: Tim
     lags = np.unique(np.round(1.3 ** np.arange(50))).astype(int)
     lags = lags[lags <= max(1, min(len(sampled) // 2, 1 / step))]
     starts = np.unique(np.linspace(0, len(sampled) - 1 - lags[-1], 200).astype(int))
-    values = read_wires(
-        measured, rig, wires, sampled, sampled[starts + np.append(0, lags)[:, None]]
-    )
+    times = sampled[starts + np.append(0, lags)[:, None]]
+    values = _read_wires(measured, rig, wires, timeline, times)
     change = np.median(np.square(values[1:] - values[0]).mean(1), 1)
     return float(step * lags[change - change[0] < _QUARTER_RMS][-1])
 
@@ -92,9 +100,8 @@ class TrainingSet:
         count = min(len(alike), _MOST_INTERVALS, max(8, _MOST_BYTES // size))
         chosen = alike[np.linspace(0, len(alike) - 1, count).round().astype(int)]
 
-        probes = read_wires(
-            measured, rig, scalings[1], timeline.probes, timeline.probe_times(pattern, chosen)
-        )
+        times = timeline.probe_times(pattern, chosen)
+        probes = _read_wires(measured, rig, scalings[1], timeline, times)
         in_snapshots = 2 * layout.seen.size
         columns = np.zeros((in_snapshots + probes[:, 0].size + 1, count), np.float32)
         columns[in_snapshots:-1] = probes.transpose(0, 2, 1).reshape(-1, count)

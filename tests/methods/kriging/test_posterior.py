@@ -128,11 +128,16 @@ def test_no_call_gives_a_false_zero_gradient(model, measured, prepared):
             jax.grad(function)(model.priors)
 
 
-def test_new_priors_are_solved_for_or_give_nan_under_jit(model, measured, truth):
+def test_new_priors_are_solved_for_or_refused_under_jit(model, measured, truth):
     (prior,) = model.priors
     other = dataclasses.replace(model, priors=(dataclasses.replace(prior, drift=-prior.drift),))
     call = jax.jit(lambda model: model(measured.snapshots, measured.probes).mean)
-    assert np.isnan(stacked(call(other))).all()
+    swap = jax.jit(lambda model, priors: call(dataclasses.replace(model, priors=priors)))
+    for stale in (lambda: call(other), lambda: swap(model, other.priors)):
+        with pytest.raises(jf.InputError, match=r"model\.prepare"):
+            stale()
+    edited = jax.tree.map(lambda leaf: -leaf if leaf is prior.drift else leaf, model)
+    assert np.isnan(stacked(call(edited))).all()
     expected = dense_posterior(other, truth, instants=range(1, 6))[0]
     found = stacked(call(other.prepare()))
     np.testing.assert_allclose(found[:, MIDDLE], expected[:, MIDDLE], atol=1e-4)
