@@ -10,7 +10,7 @@ class InputError(ValueError):
 
 
 class FusionWarning(UserWarning):
-    """Something that you should know of a run that goes on, such as a sensor that is left out."""
+    """A correction, such as a sensor that is left out, or a caveat. The run goes on."""
 
 
 def warn(message: str) -> None:

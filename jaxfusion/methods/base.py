@@ -53,7 +53,7 @@ class Method(abc.ABC):
     Attributes:
         name: what messages and files call it. The default is the name of the class.
         cleans: whether `fuse` cleans the measurements unless it is told not to.
-        draws: whether its models have a `realisation`.
+        draws: whether its models can draw from their posterior.
         takes_masks: whether `fit` sees a permanent mask as NaN. By default it sees the nearest
             measured node there. The output is NaN there in either case.
     """
@@ -193,10 +193,10 @@ class Model(abc.ABC):
 
         Args:
             key: a JAX random key.
-            snapshots: as in a call of the model.
-            probes: likewise.
-            schedule: likewise.
-            signals: likewise.
+            snapshots: an array (time, *space) for each variable.
+            probes: an array (time, probe) for each variable that has probes.
+            schedule: other times than those of the fit.
+            signals: an array (time, channel) for each signal.
 
         Returns:
             A reconstruction whose `mean` is the realisation, (time, *space) for each variable.
@@ -287,7 +287,7 @@ class Model(abc.ABC):
         return self
 
     def attributes(self) -> dict[str, str]:
-        """Text for the attributes of its reconstructions, beside the method and its options."""
+        """Return text to add to the attributes of its reconstructions."""
         return {}
 
     def caveats(self) -> tuple[str, ...]:
@@ -354,9 +354,9 @@ class Model(abc.ABC):
         )
 
     def drawn_from(self) -> "Model | None":
-        """For a realisation that holds the model that it is a draw from, return that model.
+        """Return the model that this realisation was drawn from, if it holds that model.
 
-        A model that needs both then holds the realisation alone, and prepares the other only once.
+        A model that needs both can then store only the realisation, and solve for the weights once.
         """
         return None
 

@@ -64,7 +64,7 @@ class Setup(ByValue):
         return self.clocks.regularised.within(window)
 
     def labels(self, times: np.ndarray, **attributes: str) -> Labels:
-        """What a reconstruction at these times knows beside its values."""
+        """Return the times, axes, units and attributes of a reconstruction at these times."""
         described = {"method": self.method, "options": self.options, **attributes}
         units = {key: unit for key, unit in self.rig.units.items() if key in (*self.rig.wires, "t")}
         return Labels(times, self.rig.axes, units, described)
@@ -97,7 +97,7 @@ class Needs:
         time_halo: how long the sensors' records must reach beyond each side of a window.
         has_std: whether it gives a standard deviation.
         takes_gaps: whether the sensors may hold NaN.
-        footprint: how many instants it holds for each that it gives. Blocks shrink by this factor.
+        footprint: its working memory, as a multiple of its output's. Blocks shrink by this factor.
         fewest_instants: the shortest block worth computing, for a model with a costly halo.
         seconds: roughly how long each output instant takes, for a model that is slow.
     """

@@ -129,7 +129,7 @@ class TimeModel(Model):
 class SpaceSpline(Method):
     """The cubic spline in space through a lattice of probes, ẑ = I_s y (Nguyen et al. 2015).
 
-    It takes only their mean from the snapshots, has no options, and gives no error bar.
+    It uses the snapshots only for the mean flow, has no options, and gives no error bar.
     """
 
     name = "space"

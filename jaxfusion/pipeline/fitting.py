@@ -38,12 +38,12 @@ def fit(
 
     Args:
         measured: one record, or a list of runs of one rig. Each run's channels are matched to
-            the first's by name, and a zero that is plainly another is moved to the first's. Runs
+            the first's by name, and a channel whose zero clearly differs is shifted to match. Runs
             with different fields of view give a regression on the union of the views.
         method: one of `jaxfusion.methods`, one of your own, or a name from `METHODS`.
         homogeneous: the axes along which the flow's statistics do not vary.
         times: the output times. The default is the probes', or else the signals'.
-        **options: those of the method.
+        **options: the method's options.
 
     Returns:
         The model, ready to be called on the record, or on the first of the runs.

@@ -52,19 +52,19 @@ def fuse(
         times: the output times. The default is the probes', or else the signals'.
         window: keep the output times from its first time to its last, either of which may be
             None. A fit still sees them all.
-        every: keep every so many of those, from the first.
+        every: keep one in this many of the output times, from the first.
         std: whether to compute the error bar, if the method has one.
         clean: whether to mend faults of the sensors first. By default, the method decides.
         skip: the steps of cleaning to leave out.
-        sample: a seed. The result's `mean` is then one draw from the posterior, and not its mean.
+        sample: a seed. The result's `mean` is then one draw from the posterior.
         speed: with a fitted model, the run's tunnel speed over that of the fit, or "auto" to find
             that ratio from the sensors.
         derive: some of "pressure", "vorticity", "q" and "divergence", to give with error bars.
         viscosity: the kinematic viscosity, for the pressure and for a method that takes one.
-        density: as for `jaxfusion.derive`.
-        zero_at: likewise.
+        density: the fluid's. Without it, the pressure is p / ρ.
+        zero_at: the point, by axis, where the pressure is zero. By default its mean is zero.
         progress: whether to show progress, and what is being done, on standard error.
-        **options: those of the method.
+        **options: the method's options.
 
     Returns:
         The mean (time, *space) of each variable, and its standard deviation if there is one.

@@ -39,13 +39,13 @@ _POOR = 0.85
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """Several methods, blended by place and phase as held-out snapshots decide.
+    """A blend of methods, weighted at each node and instant by their held-out errors.
 
     A part that adds nothing, or that refuses the record, is left out. With no sensors, the default
     parts come down to kriging.
 
     Attributes:
-        kernel: that of the default part `Kriging`. With one, kriging is always among the parts.
+        kernel: a kernel for the default `Kriging` part, which is then always kept.
         parts: the methods to blend. The default is `[Kriging(), Regression()]`.
     """
 

@@ -60,7 +60,10 @@ class Regression(Method):
         return model, held
 
     def least_nrmse(self, measured: Measurements, setup: Setup) -> float:
-        """The sensors give a sum of snapshots, so they miss what no other snapshot has of one."""
+        """Return the NRMSE of the best linear combination of the other snapshots.
+
+        The regression's estimate is such a combination, so it cannot do better.
+        """
         if not kinds(setup.rig):
             return np.inf
         most = affordable(512, np.prod(setup.rig.shape).item() * len(measured.snapshots), 32)

@@ -27,7 +27,7 @@ def learn_correlation(start: Correlation, pairs: Pairs) -> Correlation:
     leaves = {n: jnp.asarray(x, float) for n, x in enumerate(jax.tree.leaves(start)) if _is_real(x)}
     if not leaves:
         return start
-    for _ in tracked(range(ROUNDS), ROUNDS, "learning"):
+    for _ in tracked(range(ROUNDS), ROUNDS, "learning the correlation"):
         found = descend(_negative_log_likelihood, leaves, (start, pairs), max_steps=STEPS_A_ROUND)
         leaves = found.params
         if found.converged:
