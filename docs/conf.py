@@ -4,7 +4,12 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
+import numpy.typing
+
 sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parent / "_extensions")]
+
+# Sphinx would spell this alias out at each parameter, as three lines of NumPy's private types.
+numpy.typing.ArrayLike = type("ArrayLike", (), {"__module__": "builtins"})
 
 project = "jaxfusion"
 release = metadata.version(project)
@@ -40,6 +45,7 @@ autodoc_preserve_defaults = True
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 add_module_names = False
+napoleon_attr_annotations = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
