@@ -5,6 +5,7 @@ from importlib import metadata
 from pathlib import Path
 
 import numpy.typing
+from sphinx.util import logging
 
 sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parent / "_extensions")]
 
@@ -36,6 +37,8 @@ shown_outputs = ["tutorials/*", "covariances", "method", "realisations", "reusin
 
 default_role = "code"
 autosummary_ignore_module_all = False
+autosummary_imported_members = True  # The package's own names are imported lazily.
+autodoc_inherit_docstrings = False
 autodoc_default_options = {
     "members": True,
     "member-order": "bysource",
@@ -55,3 +58,15 @@ html_title = project
 html_static_path = ["_static"]
 html_css_files = ["outputs.css"]
 html_show_copyright = False
+
+
+def _check_the_reference(_app, env):
+    import jaxfusion
+
+    for name in jaxfusion.__all__:
+        if f"jaxfusion.{name}" not in env.get_domain("py").objects:
+            logging.getLogger(__name__).warning("the reference lacks jaxfusion.%s", name)
+
+
+def setup(app):
+    app.connect("env-check-consistency", _check_the_reference)

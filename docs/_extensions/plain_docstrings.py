@@ -30,5 +30,11 @@ def _bare(found: re.Match[str]) -> str:
     return found[0].replace("\\", "")
 
 
+def _skip(_app: Sphinx, _kind: str, _name: str, value: object, *_: object) -> bool | None:
+    """Leave out the fields of a named tuple, which its own docstring describes."""
+    return (getattr(value, "__doc__", None) or "").startswith("Alias for field") or None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-skip-member", _skip)
     app.connect("autodoc-process-docstring", _escape, priority=400)  # Napoleon's is 500.

@@ -92,7 +92,7 @@ class Reconstruction:
 
     @property
     def attributes(self) -> dict[str, str]:
-        """How it was made: "method", "options" and "cleaning" as JSON, and "caveats" by line."""
+        """Its "method", its "options" and "cleaning" as JSON, and its "caveats", one a line."""
         return dict(self._labels.attributes)
 
     def to_xarray(self) -> "xarray.Dataset":

@@ -72,7 +72,7 @@ class Rig(ByValue):
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """The order of the wires in a model's arrays: by variable, and then by probe.
+        """The order of the wires in a model's arrays, by variable and then by probe.
 
         A wire is one probe's record of one variable. Model files depend on this order.
         """
@@ -177,7 +177,7 @@ class Clocks(ByValue):
 
     @functools.cached_property
     def regularised(self) -> "Clocks":
-        """The times to compute with: from the first snapshot, and free of rounding.
+        """The same clocks, counted from the first snapshot and free of rounding.
 
         Nearly even clocks are made even, and a time that is nearly on a tick is put on it. With no
         snapshots, times count from the sensors' first sample.

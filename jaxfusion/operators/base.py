@@ -136,7 +136,7 @@ def dot_test(operator: LinearOperator, seed: int = 0, dtype: DTypeLike = float) 
     """Test that an operator is linear, and that its transpose is right.
 
     Args:
-        operator: A.
+        operator: the operator A.
         seed: the seed of the random arrays x and y.
         dtype: their precision.
 
