@@ -1,6 +1,6 @@
 """Score pressure and its error bar against the truth, or time it beside a plain SciPy script.
 
-    python -m experiments.pressure FOLDER [--rows NAME...]
+    python -m experiments.pressure FOLDER [--rows NAME...] [--figure FILE]
     python -m experiments.pressure FOLDER --benchmark
 
 FOLDER holds `wake.h5` and `bar.h5`, each with its `_truth.h5` and `_pressure.h5`.
@@ -20,6 +20,7 @@ import scipy.sparse.linalg
 
 import jaxfusion as jf
 from experiments.benchmark_scale import cost_of, jaxfusion, start, table
+from experiments.physics import draw, usual_instant
 
 VISCOSITY = {"wake": 1 / 150, "bar": 1 / 500}
 ROWS = {
@@ -28,6 +29,7 @@ ROWS = {
     "wake-physics": "the same, with `--physics`",
     "bar-truth": "the bar's true plane",
     "bar": "the bar, fused from wires and taps",
+    "bar-physics": "the same, with `--physics`",
 }
 WITH_SCIPY = """
 import sys, h5py
@@ -94,7 +96,8 @@ def coverage(error: np.ndarray, std: np.ndarray) -> str:
     return f"{np.mean(abs(error) < 1.96 * std):.1%}"
 
 
-def scores(folder: Path, rows: Sequence[str]) -> Iterator[list[str]]:
+def scores(folder: Path, rows: Sequence[str], figure: Path | None) -> Iterator[list[str]]:
+    shown, axes = {}, []
     for row in rows:
         flow, _, kind = row.partition("-")
         truth, viscosity = jf.load(folder / f"{flow}_truth.h5"), VISCOSITY[flow]
@@ -118,9 +121,18 @@ def scores(folder: Path, rows: Sequence[str]) -> Iterator[list[str]]:
                 coverage(error, result.std["pressure"][:, nodes]),
                 coverage(missed[:, nodes], result.std["vorticity"][:, nodes]),
             ]
+            if not kind:
+                at = usual_instant(error)
+                level = (exact - found)[at, nodes].mean()
+                fields = exact[at] - level, found[at], 1.96 * result.std["pressure"][at]
+                titles = f"the {flow}: truth", "fused", "half of the 95% interval"
+                shown[f"p / ρ, {flow}"] = dict(zip(titles, fields, strict=True))
+                axes.append(truth.axes)
         plain = plain_pressure(velocity["u"], velocity["v"], *grid, viscosity)
         errors = (f"{pressure_error(values, exact)[2]:.3f}" for values in (plain, found))
         yield [ROWS[row], *errors, *intervals]
+    if figure and shown:
+        draw(figure, shown, axes)
 
 
 def write_cells(path: Path, count: int) -> None:
@@ -158,6 +170,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--figure", type=Path, help="a picture of the pressure to write")
     parser.add_argument("--benchmark", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jf.FusionWarning)
@@ -171,7 +184,7 @@ def main() -> None:
             "pressure inside",
             "vorticity inside",
         ]
-        table("Error", header, scores(options.folder, options.rows))
+        table("Error", header, scores(options.folder, options.rows, options.figure))
 
 
 if __name__ == "__main__":
