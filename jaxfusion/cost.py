@@ -31,7 +31,7 @@ class Term:
     Attributes:
         target: what A z should be, in its shape. A number stands for that value everywhere.
         covariance: Σ, of the error in `target`, as a covariance or a matrix (n, n) for n values.
-        operator: A, from the shape of z. Without one, the term speaks of the whole field.
+        operator: A, from the shape of z. The default is the identity.
         name: what messages call it.
         loss: "squared", or "huber", under which an outlier pulls with a bounded force. Each entry
             of L⁻¹ (A z − target), where Σ = L Lᵀ, then costs linearly beyond 1.345.

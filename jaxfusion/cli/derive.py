@@ -6,6 +6,7 @@ It writes a field with no error bar. For one, and for a better pressure, use `fu
 import argparse
 
 from jaxfusion.cli.options import add_instants, add_overwrite, add_velocity
+from jaxfusion.cli.physics import add_viscosity
 
 QUANTITIES = ("pressure", "vorticity", "q", "divergence")
 """Help shows these names without importing JAX. A test keeps them in step."""
@@ -38,12 +39,7 @@ def add_derive(parser: argparse._ActionsContainer) -> None:
 
 
 def add_pressure(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--viscosity",
-        type=float,
-        metavar="NU",
-        help="kinematic, in m2/s if the record has units (default: leave its term out)",
-    )
+    add_viscosity(parser)
     parser.add_argument(
         "--density",
         type=float,
@@ -77,7 +73,7 @@ def run(options: argparse.Namespace) -> None:
 
     check_output(options.out, options.overwrite, options.field)
     field = load_as(options.field, Field, Reconstruction)
-    with naming(options.field), stage("deriving"):
+    with naming(options.field), stage("deriving the quantities"):
         derived = derive(
             field,
             options.quantities,

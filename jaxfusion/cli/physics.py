@@ -17,12 +17,16 @@ def add_physics(parser: argparse.ArgumentParser, with_viscosity: bool = True) ->
         help="hold the method's estimate to the equations of an incompressible flow",
     )
     if with_viscosity:
-        parser.add_argument(
-            "--viscosity",
-            type=float,
-            metavar="NU",
-            help="the kinematic viscosity for --physics: in m²/s, or the record's own units",
-        )
+        add_viscosity(parser)
+
+
+def add_viscosity(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--viscosity",
+        type=float,
+        metavar="NU",
+        help="kinematic, in m2/s if the record has units (default: leave its term out)",
+    )
 
 
 def with_physics(method: "Method", options: argparse.Namespace) -> "Method":

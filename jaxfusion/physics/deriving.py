@@ -52,7 +52,7 @@ def derive(
             By default its mean over the field is zero at each instant.
         velocity: the variables along x, y and z, where "" skips one, if their names do not tell.
         window: keep the instants from its first time to its last.
-        every: keep every so many of those. The time derivative still uses all the instants.
+        every: keep one in this many of those instants. The time derivative uses them all.
 
     Returns:
         A field of the quantities, in SI if the input has units, and NaN where the velocity is not

@@ -32,8 +32,8 @@ def gauss_newton(
 
     A step s solves Jᵀ W J s = −∇C, where J is the Jacobian of the whitened terms, and W holds the
     weights of a Huber loss. It is halved until the cost falls. The method holds a few arrays like
-    z, so it is the one for a large nonlinear cost. Its variables and gradients are those of
-    `minimize`.
+    z, so it is the one for a large nonlinear cost. It whitens z, and differentiates its
+    solution, as `minimize` does.
 
     Args:
         cost: the sum of terms.
