@@ -107,6 +107,18 @@ class Flow(ByValue):
         """The number of nodes along each axis."""
         return tuple(len(axis) for axis in self.axes)
 
+    @property
+    def spacings(self) -> list[np.ndarray]:
+        """The grid's spacing along each direction, in a shape that broadcasts against the grid."""
+        each = [abs(np.gradient(x.coordinates)) if len(x) > 1 else np.ones(1) for x in self.axes]
+        return [np.ix_(*each)[axis].astype(np.float32) for axis in self.along]
+
+    def crossing_rate(self, fields: Mapping[str, np.ndarray]) -> float:
+        """Return the rms number of nodes that some fields cross in a common unit of time."""
+        parts = zip(self.components, self.speed_scales, self.spacings, strict=True)
+        squares = [np.nanmean(np.square(scale * fields[k] / h)) for k, scale, h in parts]
+        return float(np.sqrt(np.sum(squares)))
+
     def velocity(self, fields: Mapping[str, ArrayLike]) -> tuple[jax.Array, ...]:
         """Return the velocity along each direction, in the common units."""
         pairs = zip(self.components, self.speed_scales, strict=True)

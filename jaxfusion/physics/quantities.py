@@ -41,9 +41,8 @@ class Derivation:
         for name in names:
             if name not in QUANTITIES:
                 raise InputError(f"cannot derive {name!r}. Choose from {', '.join(QUANTITIES)}.")
-        if viscosity is not None and not (_is_number(viscosity) and viscosity >= 0):
-            raise InputError(f"the viscosity is {viscosity!r}. Give a number from 0 up.")
-        if density is not None and not (_is_number(density) and density > 0):
+        check_viscosity(viscosity)
+        if density is not None and not (is_number(density) and density > 0):
             raise InputError(f"the density is {density!r}. Give a number above 0.")
         if zero_at is not None and not isinstance(zero_at, Mapping):
             raise InputError(f"zero_at is {zero_at!r}. Give a coordinate for each axis, by name.")
@@ -88,7 +87,17 @@ class Derivation:
         }
 
 
-def _is_number(value: object) -> bool:
+def check_viscosity(viscosity: float | None) -> None:
+    """Refuse a viscosity that is neither None nor a number from 0 up."""
+    if viscosity is not None and not (is_number(viscosity) and viscosity >= 0):
+        raise InputError(
+            f"the viscosity is {viscosity!r}. Give the kinematic one as a number from 0 up, such "
+            "as 1.5e-5 for air in m²/s."
+        )
+
+
+def is_number(value: object) -> bool:
+    """Whether a value is a finite real number, and not a truth value."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 

@@ -10,22 +10,22 @@ import numpy as np
 from jaxfusion._support.errors import InputError, naming, warn
 from jaxfusion._support.progress import stage
 from jaxfusion.data.axes import typical_step
-from jaxfusion.data.blocks import instant_bytes
 from jaxfusion.data.geometry import Clocks, Rig, paused
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Method, Model, estimated_at, retimed
 from jaxfusion.methods.derived.model import Derived, LearnedPressure
 from jaxfusion.methods.derived.timing import pressure_clock
+from jaxfusion.methods.held_out import snapshots_at
 from jaxfusion.operators.derivatives import time_derivative
-from jaxfusion.physics.flow import Flow
 from jaxfusion.physics.grid import Grid
 from jaxfusion.physics.pressure import Pressure, warn_if_far_apart
 from jaxfusion.physics.quantities import Derivation
 from jaxfusion.physics.smoothing import learn_smoothing
+from jaxfusion.statistics.subsets import affordable, spread
 
 _PILOT_VALUES, _FEWEST_TICKS, _MOST_TICKS = 2**20, 40, 256
 """The weights and the filter are learned on so long a stretch of the estimate, in mid-record."""
-_SNAPSHOT_BYTES, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 16 * 2**20, 8, 64
+_SNAPSHOTS = 64
 
 
 def derivation_for(
@@ -132,8 +132,10 @@ def _learn_pressure(
 ) -> tuple[Model, LearnedPressure]:
     """Return the model as it was prepared for a trial stretch, and what that stretch shows."""
     flow = grid.flow
-    snapshots = _some_snapshots(model, measured, clocks, flow)
-    crossing_time = _crossing_time(flow, snapshots)
+    snapshots = _some_snapshots(model, measured, clocks, grid.valid.size)
+    crossings = flow.time_scale * flow.crossing_rate(snapshots)
+    # Two figures are enough, and let records of one rig share a compiled program.
+    crossing_time = float(f"{1 / crossings:.2g}") if crossings > 0 else np.inf
     times = _trial_stretch(pressure_clock(clocks, crossing_time), clocks, grid.valid.size)
     model = retimed(model, dataclasses.replace(clocks, output=times))
     estimate = estimated_at(model, measured, times).mean
@@ -153,30 +155,13 @@ def _learn_pressure(
 
 
 def _some_snapshots(
-    model: Model, measured: Measurements, clocks: Clocks, flow: Flow
+    model: Model, measured: Measurements, clocks: Clocks, nodes: int
 ) -> dict[str, np.ndarray]:
-    """The components at snapshots from all over the record, or with none, their estimates."""
-    times = clocks.snapshots if measured.snapshots else clocks.output
-    each = instant_bytes(measured.snapshots.values()) or 8 * int(np.prod(flow.shape))
-    count = min(len(times), np.clip(_SNAPSHOT_BYTES // each, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS))
-    chosen = np.sort(np.random.default_rng(0).choice(len(times), count, replace=False))
-    if not measured.snapshots:
-        return estimated_at(model, measured, times[chosen]).mean
-    records = {name: measured.snapshots[name] for name in flow.components}
-    return {name: np.stack([x[int(k)] for k in chosen]) for name, x in records.items()}
-
-
-def _crossing_time(flow: Flow, snapshots: Mapping[str, np.ndarray]) -> float:
-    """The time in which the rms velocity crosses a usual spacing, in the record's units."""
-    rates = [
-        scale
-        * np.sqrt(np.nanmean(np.square(snapshots[name], dtype=np.float64)))
-        / np.median(abs(np.diff(flow.axes[number].coordinates)))
-        for name, scale, number in zip(flow.components, flow.speed_scales, flow.along, strict=True)
-    ]
-    fastest = float(max(rates)) * flow.time_scale
-    # Two figures are enough, and let records of one rig share a compiled program.
-    return float(f"{1 / fastest:.2g}") if fastest > 0 else np.inf
+    """Snapshots from all over the record, or with none, estimates."""
+    most = affordable(_SNAPSHOTS, nodes, 8)
+    if measured.snapshots:
+        return snapshots_at(measured, spread(len(clocks.snapshots), most))
+    return estimated_at(model, measured, clocks.output[spread(len(clocks.output), most)]).mean
 
 
 def _trial_stretch(clock: np.ndarray, clocks: Clocks, nodes: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxfusion._support.pytrees import pytree, static
 from jaxfusion.methods.base import Model
@@ -40,16 +41,19 @@ class Ensemble:
         leaves = [varying[n][0] if n in varying else x for n, x in enumerate(seen["shared"])]
         return cls(seen["tree"].unflatten(leaves), tuple(varying.values()), tuple(varying))
 
-    def mean(self, function: Callable[[Model], T], zeros: T) -> T:
+    def mean(self, function: Callable[[Model], T]) -> T:
         """Average a function of a realisation, taking one at a time to keep memory low."""
         leaves, tree = jax.tree.flatten(self.first)
         count = len(self.varying[0])
 
-        def add(total: T, own: tuple[jax.Array, ...]) -> tuple[T, None]:
+        @jax.jit  # It is then traced once, for its shapes and for the loop.
+        def of_one(own: tuple[jax.Array, ...]) -> T:
             replaced = dict(zip(self.places, own, strict=True))
-            found = function(
-                jax.tree.unflatten(tree, [replaced.get(n, x) for n, x in enumerate(leaves)])
-            )
-            return jax.tree.map(lambda x, y: x + y.astype(x.dtype) / count, total, found), None
+            merged = [replaced.get(number, x) for number, x in enumerate(leaves)]
+            return function(jax.tree.unflatten(tree, merged))
 
-        return jax.lax.scan(add, zeros, self.varying)[0]
+        def add(total: T, own: tuple[jax.Array, ...]) -> tuple[T, None]:
+            return jax.tree.map(lambda x, y: x + y / count, total, of_one(own)), None
+
+        shapes = jax.eval_shape(of_one, tuple(x[0] for x in self.varying))
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), self.varying)[0]

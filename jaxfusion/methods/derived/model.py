@@ -22,6 +22,8 @@ from jaxfusion.physics.smoothing import smoothed
 
 REALISATIONS = 6
 """Each costs about as much as the estimate. Variances are also pooled over nodes or instants."""
+_POOLING = 3
+"""A variance from so few is noisy, so it is averaged with its neighbours' this many times."""
 _LEAST_GAIN = 0.5
 """An error that obeys the equations leaves no residual, so a small one narrows only so far."""
 
@@ -108,15 +110,13 @@ class Derived(Model):
         clocks = self.setup.clocks
         if self._timeline:
             clocks = dataclasses.replace(clocks, output=self._timeline.times)
-        return dataclasses.replace(self, base=retimed(self.base, clocks))._redrawn()
+        prepared = dataclasses.replace(self, base=retimed(self.base, clocks))
+        return prepared.with_draws() if self.draws else prepared
 
     def with_draws(self) -> Self:
         """Return the prepared model with realisations of its base, which give the error bars."""
         keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), REALISATIONS)
         return dataclasses.replace(self, draws=Ensemble.of(self.base, keys))
-
-    def _redrawn(self) -> Self:
-        return self.with_draws() if self.draws else self
 
     def needs(self) -> Needs:
         own = self.base.needs()
@@ -156,7 +156,7 @@ class Derived(Model):
         moments = self._moments(data, plan, velocity, found) if self.draws else None
         variances = {}
         if moments:
-            variances = {name: self.grid.blurred(moments.squares[name]) for name in found}
+            variances = {name: self.grid.blurred(moments.squares[name], _POOLING) for name in found}
             found |= {} if moments.q is None else {"q": found["q"] + moments.q}
         if plan.pressure:
             found["pressure"], variances["pressure"] = self._pressure(velocity, moments, plan)
@@ -184,15 +184,7 @@ class Derived(Model):
             advection = grid.advection([part[timing.ticks] for part in departure])
             return _Moments(squares | {"pressure": values**2}, q, advection, residual)
 
-        zeros = jax.tree.map(jnp.zeros_like, (found, at_ticks))
-        squares, q = zeros[0], zeros[0].get("q")
-        if not timing:
-            return self.draws.mean(moments_of, _Moments(squares, q, None, None))
-        field = zeros[1][0]
-        start = _Moments(
-            squares | {"pressure": field}, q, zeros[1], field.reshape(len(field), -1)[:, 0]
-        )
-        return self.draws.mean(moments_of, start)
+        return self.draws.mean(moments_of)
 
     def _pressure(
         self, velocity: Vector, moments: _Moments | None, plan: DerivedPlan
