@@ -1,6 +1,8 @@
 """The method `Constrained`: any method's estimate, held to a user's equations."""
 
+import contextlib
 import dataclasses
+import datetime
 import functools
 import math
 import numbers
@@ -8,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from jaxfusion._support.errors import FusionWarning, InputError
@@ -16,23 +19,27 @@ from jaxfusion.data.fields import Reconstruction
 from jaxfusion.data.geometry import Clocks
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.data.runs import difference, select
-from jaxfusion.methods.base import Method, Model, estimated_at, on_clocks
+from jaxfusion.methods.base import Method, Model, estimated_at, on_clocks, seen_by
 from jaxfusion.methods.constrained.custom import Function, UserConstraint
-from jaxfusion.methods.constrained.error_bar import Shrinkage, learn_shrinkage
-from jaxfusion.methods.constrained.model import ConstrainedModel, solving_seconds
+from jaxfusion.methods.constrained.error_bar import (
+    Shrinkage,
+    correction_size,
+    expected_change,
+    learn_shrinkage,
+    with_inflation,
+)
+from jaxfusion.methods.constrained.model import DIVERGED, ConstrainedModel, solving_seconds
 from jaxfusion.methods.constrained.pieces import SHORTEST, Timing, tick
 from jaxfusion.methods.constrained.solving import Constraint, Solver, succeeded
 from jaxfusion.methods.constrained.trials import (
     FEWEST_TRIALS,
     ORDINARY_PIECES,
-    Outcome,
     Surroundings,
     Trials,
-    solved,
 )
 from jaxfusion.methods.contract import Setup
-from jaxfusion.methods.held_out import HeldOut, estimated_by_folds, snapshots_at
-from jaxfusion.methods.masks import with_masks_filled
+from jaxfusion.methods.held_out import Fields, HeldOut, estimated_by_folds, snapshots_at
+from jaxfusion.physics.quantities import is_number
 from jaxfusion.statistics.noise import white_noise
 
 _UNFINISHED = 0.3
@@ -43,9 +50,9 @@ _UNFINISHED = 0.3
 class Constrained(Method):
     """Correct another method's estimate, so that it comes closer to obeying your equations.
 
-    The result minimises ½ ‖z − mean‖²_B + ½ ‖residual(z) / std‖², where B is the error bar of
-    that estimate around a short correlation. Its own error bar is calibrated on held-out snapshots,
-    for which the base is fitted a second time.
+    The result minimises ½ ‖z − mean‖²_B + ½ ‖residual(z) / std‖², with B = D R D. D holds that
+    estimate's error bar, and R is a short-range correlation. The result's own error bar is
+    calibrated on held-out snapshots, for which the base is fitted a second time.
 
     Attributes:
         residual: a JAX function `residual(fields, times, axes)` that should be zero. It is given a
@@ -55,7 +62,8 @@ class Constrained(Method):
         std: how far the true flow's residual is from zero: a number, or an array that broadcasts
             against one instant of it, or one of those for each of its arrays. Where it is infinite,
             the equation is not imposed.
-        base: the method, by name or as an object, or a fitted model. It must have an error bar.
+        base: the method whose estimate is corrected, by name or as an object, or a fitted model.
+            It must have an error bar.
         step: the time between the instants of a piece. The default is the sensors'.
         max_steps: the most iterations for a piece.
     """
@@ -96,31 +104,35 @@ class Constrained(Method):
         trials = self._trials(measured, setup, base, around, names)
         solver = Solver(constraint, timing.step, int(self.max_steps))
         solver = dataclasses.replace(solver, constraint=self._tuned(solver, trials))
-        outcome = trials.solved(solver, "trying the equations")
-        before, after = map(trials.total_error, (trials.before, outcome.estimates))
-        kept = self._worth_keeping(trials, before - after)
-        say(summary := _summary(trials, before.sum(), after.sum(), kept))
-        model = ConstrainedModel(
-            setup, base, None, {}, timing, summary, _caveats(trials, outcome, kept)
+        minima, residuals = solver.solved(trials.backgrounds, setup.rig, "trying the equations")
+        before, after = map(trials.total_error, (trials.before, around.at_chosen(minima)))
+        kept, shrinkage = self._worth_keeping(trials, before - after), {}
+        tested = f"the error at {len(before)} held-out snapshots"
+        if not trials.held_out:
+            shrinkage = dict.fromkeys(names, Shrinkage())
+            summary = "the equations are imposed untested, since no snapshot could be held out"
+        elif kept:
+            shrinkage, usual = _calibrated(solver, trials, minima, base, measured, timing)
+            change = math.sqrt(max(0.0, after.sum()) / before.sum()) - 1 if before.sum() > 0 else 0
+            summary = (
+                f"the equations {_verb(change)} {tested} by {abs(change):.0%}. Ordinary instants "
+                f"have a snapshot nearer by: there they should {_verb(usual)} it by about "
+                f"{abs(usual):.0%}"
+            )
+        else:
+            summary = f"the equations do not clearly lower {tested}, so they are left out"
+        say(summary)
+        caveats = _caveats(residuals, trials.held_out, kept)
+        return ConstrainedModel(
+            setup, base, solver if kept else None, shrinkage, timing, summary, caveats
         )
-        if not kept:
-            return model
-        shrinkage = {name: Shrinkage(np.ones(()), np.ones(()), np.zeros(())) for name in names}
-        if trials.held_out:
-            usual = Surroundings.of_ordinary(setup.clocks, timing)
-            backgrounds = usual.backgrounds(base, measured, names) if usual.times.size else None
-            size = outcome.size
-            if backgrounds:
-                size = solved(solver, backgrounds, usual.places, setup.rig, "calibrating").size
-            shrinkage = learn_shrinkage(trials, outcome, size)
-        return dataclasses.replace(model, solver=solver, shrinkage=shrinkage)
 
     def fit_held_out(
         self, measured: Measurements, setup: Setup, indices: np.ndarray
     ) -> tuple[Model, HeldOut]:
         """Fit the base again for each fold, and solve only around the snapshots that it left out.
 
-        The few numbers that say how far the equations hold are those of the whole record.
+        The weights of the equations are not refitted: they come from the whole record.
         """
         if isinstance(self.base, Model):
             raise InputError(
@@ -135,13 +147,11 @@ class Constrained(Method):
             around = Surroundings.of(times, setup.clocks, model.timing)
             if model.solver is not None and around.times.size:
                 backgrounds = around.backgrounds(base, thinned, list(model.shrinkage))
-                outcome = solved(model.solver, backgrounds, around.places, setup.rig, "solving")
-                for name, values in outcome.estimates.items():
+                minima, _ = model.solver.solved(backgrounds, setup.rig, "solving")
+                for name, values in around.at_chosen(minima).items():
                     mean, std = np.asarray(found.mean[name]), np.asarray(found.std[name])
-                    mean[around.chosen] = values
-                    std[around.chosen] = model.shrinkage[name].far_from_snapshots(
-                        std[around.chosen]
-                    )
+                    shrunk = model.shrinkage[name].far_from_snapshots(std[around.chosen])
+                    mean[around.chosen], std[around.chosen] = values, shrunk
             return found
 
         held = estimated_by_folds(measured, indices, estimate)
@@ -183,8 +193,8 @@ class Constrained(Method):
             if what := difference(base.setup.rig, setup.rig):
                 raise InputError(f"the record and the base differ in their {what}. Fit it anew.")
             return on_clocks(base, clocks)
-        seen = measured if base.takes_masks else with_masks_filled(measured, setup.rig.masks)
-        return base.fit(seen, dataclasses.replace(setup, clocks=clocks, method=base.name))
+        own = dataclasses.replace(setup, clocks=clocks, method=base.name)
+        return base.fit(seen_by(base, measured, setup), own)
 
     def _refit_base(self, thinned: Measurements, setup: Setup) -> Model:
         """Fit the base without repeating what its first fit has said."""
@@ -210,53 +220,55 @@ class Constrained(Method):
                 base = self._refit_base(seen, setup)
             backgrounds = around.backgrounds(base, seen, names)
         snapshots = {k: x for k, x in snapshots_at(measured, around.chosen).items() if k in names}
-        return Trials(setup.rig, snapshots, backgrounds, around.places, held_out)
+        return Trials(setup.rig, snapshots, backgrounds, around, held_out)
 
 
-def in_words(seconds: float) -> str:
-    if seconds < 100:
-        return f"{max(1, round(seconds))} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.0f} h"
+def _calibrated(
+    solver: Solver,
+    trials: Trials,
+    minima: Fields,
+    base: Model,
+    measured: Measurements,
+    timing: Timing,
+) -> tuple[dict[str, Shrinkage], float]:
+    """Solve a few ordinary pieces. Return the shrinkage, and the change of the error to expect."""
+    around, names = Surroundings.of_ordinary(base.setup.clocks, timing), list(minima)
+    around = around if around.times.size else trials.around
+    usual = around.backgrounds(base, measured, names)
+    solved, _ = solver.solved(usual, trials.rig, "calibrating the error bar")
+    shrinkage = learn_shrinkage(trials, minima, correction_size(usual, solved))
+    with contextlib.suppress(InputError):  # The base may have no realisations.
+        draw = around.backgrounds(base.realisation(jax.random.key(0)), measured, names).mean
+        drawn, _ = solver.solved(usual._replace(mean=draw), trials.rig, "calibrating realisations")
+        for name in names:
+            departures = draw[name] - usual.mean[name], drawn[name] - solved[name]
+            shrinkage[name] = with_inflation(shrinkage[name], trials, usual.std[name], *departures)
+    return shrinkage, expected_change(shrinkage, usual.std)
 
 
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+def _verb(change: float) -> str:
+    return "raise" if change > 0 else "lower"
 
 
 def _forecast(setup: Setup, timing: Timing, trial_instants: int, max_steps: int) -> str:
     each = solving_seconds(len(setup.rig.variables) * math.prod(setup.rig.shape), max_steps)
-    learning = each * (trial_instants + ORDINARY_PIECES * timing.longest)
-    thousand = 1000 * each * tick(setup.clocks) / timing.step
+    first = each * (trial_instants + 2 * ORDINARY_PIECES * timing.longest)
+    later = 1000 * each * tick(setup.clocks) / timing.step
+    learning, thousand = (datetime.timedelta(seconds=math.ceil(x)) for x in (first, later))
     return (
-        f"beside two fits of the base, the equations will take about {in_words(learning)} to "
-        f"learn, and {in_words(thousand)} for every 1,000 instants that are written"
+        f"beside two fits of the base, the equations will take about {learning} to "
+        f"learn, and {thousand} for every 1,000 instants that are written"
     )
 
 
-def _summary(trials: Trials, before: float, after: float, kept: bool) -> str:
-    if not trials.held_out:
-        return "the equations are imposed untested, since no snapshot could be held out"
-    change = math.sqrt(max(0.0, after) / before) - 1 if before > 0 else 0.0
-    where = f"the error at {len(trials.places)} held-out snapshots"
-    if not kept:
-        return f"the equations do not clearly lower {where}, so they are left out"
-    return f"the equations {'raise' if change > 0 else 'lower'} {where} by {abs(change):.0%}"
-
-
-def _caveats(trials: Trials, outcome: Outcome, kept: bool) -> tuple[str, ...]:
-    caveats, failed = [], ~succeeded(outcome.residuals)
-    if failed.any():
-        caveats.append(
-            f"the solve diverged in {failed.sum()} of {len(failed)} trials. Wherever it does, the "
-            "background and its error bar are kept. Check that the residual and its gradient are "
-            "finite, and that its units and constants are right."
-        )
-    if kept and np.mean(~failed & (outcome.residuals > _UNFINISHED)) > 0.5:
+def _caveats(residuals: np.ndarray, held_out: bool, kept: bool) -> tuple[str, ...]:
+    caveats = [] if succeeded(residuals).all() else [DIVERGED]
+    if kept and np.mean(succeeded(residuals) & (residuals > _UNFINISHED)) > 0.5:
         caveats.append(
             "the solves stop far from their minimum, so the equations are only partly imposed. "
             "Raise max_steps, or the residual's std."
         )
-    if not trials.held_out:
+    if not held_out:
         caveats.append(
             "the equations could not be tested, so the error bar is the background's. Give a base "
             "that is a method and not a fitted model, and a record of 13 snapshots or more."

@@ -18,9 +18,14 @@ from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Model, on_clocks, retimed
 from jaxfusion.methods.constrained.error_bar import Shrinkage
 from jaxfusion.methods.constrained.pieces import Layout, Pieces, Timing
-from jaxfusion.methods.constrained.solving import Background, Noise, Solver, succeeded
-from jaxfusion.methods.contract import Arrays, Data, Needs
+from jaxfusion.methods.constrained.solving import Background, Solver, succeeded
+from jaxfusion.methods.contract import CAVEAT, Arrays, Data, Needs, flags_of
 
+DIVERGED = (
+    "a solve of the equations diverged. Wherever one does, the background and its error bar are "
+    "kept. Check that the residual and its gradient are finite, and that its units and constants "
+    "are right."
+)
 _SECONDS_A_STEP = 2.5e-8
 """Roughly what one iteration takes for each value of z, on one core."""
 _WORK = 1.5
@@ -47,14 +52,14 @@ class ConstrainedModel(Model):
     """The minimum of ½ ‖z − mean‖²_B + ½ ‖residual(z) / σ‖², for the mean of another model.
 
     Attributes:
-        base: that model. B is its error bar around a short correlation.
+        base: that model. B = D R D, with its error bar in D and a short-range correlation R.
         solver: the equations, or None if they did not help and the background is kept.
         shrinkage: what gives the error bar of each variable that is changed.
         timing: the instants at which the equations are imposed.
         summary: what the equations gained on held-out snapshots, in a sentence.
         warnings: its caveats.
-        key: for a realisation, that of the noise on the residuals. `base` is then a realisation.
-        source: the model that it is drawn from, unless it holds that itself.
+        drawn: whether it is a realisation. `base` is then one too.
+        source: the model that `base` is drawn from, unless it holds that itself.
     """
 
     base: Model
@@ -63,13 +68,13 @@ class ConstrainedModel(Model):
     timing: Timing = static()
     summary: str = static()
     warnings: tuple[str, ...] = static()
-    key: jax.Array | None = None
+    drawn: bool = static(default=False)
     source: Model | None = None
 
     @property
     def _posterior(self) -> Model | None:
-        """For a realisation, the model whose error bar gives B."""
-        return None if self.key is None else self.source or self.base.drawn_from()
+        """For a realisation, the background that it departs from."""
+        return (self.source or self.base.drawn_from()) if self.drawn else None
 
     @property
     def _layout(self) -> Layout:
@@ -122,33 +127,35 @@ class ConstrainedModel(Model):
     def estimate(self, data: Data, plan: Plan) -> tuple[Arrays, Arrays]:
         mean, std = map(dict, self.base.estimate(data, plan.base))
         if posterior := self._posterior:
-            std = dict(posterior.estimate(data, plan.posterior)[1])
+            centre, std = map(dict, posterior.estimate(data, plan.posterior))
+            for name, shrinkage in self.shrinkage.items():
+                mean[name] = centre[name] + shrinkage.inflation * (mean[name] - centre[name])
         if pieces := plan.pieces:
-            changes, solved = self._corrections(self._changed(mean, std), pieces)
+            changes, shares = self._corrections(self._changed(mean, std), pieces)
             mean, std = jax.tree.map(lambda values: values[pieces.outputs], (mean, std))
-            solved = jnp.clip(pieces.correction(solved), 0, 1)
-            solved = solved.reshape(-1, *[1] * len(self.setup.rig.shape))
+            solved, failed = jnp.clip(pieces.correction(shares), 0, 1).T
+            mean |= flags_of(mean, {CAVEAT + DIVERGED: failed})
             for name, shrinkage in self.shrinkage.items():
                 mean[name] += pieces.correction(changes[name])
-                std[name] += solved * (shrinkage(std[name]) - std[name])
-        return mean, std if self.key is None else {}
+                std[name] += _weighted(solved, shrinkage(std[name]) - std[name])
+        return mean, {} if self.drawn else std
 
     def _changed(self, mean: Mapping[str, Any], std: Mapping[str, Any]) -> Background:
         return Background(*({k: x[k] for k in sorted(self.shrinkage)} for x in (mean, std)))
 
     def _corrections(self, background: Background, pieces: Pieces) -> tuple[Arrays, jax.Array]:
-        """The blend of the pieces' corrections at each row, and the share of it that was solved."""
+        """Blend the pieces' corrections. Also return the shares (row, 2) that held and failed."""
         Totals = tuple[Arrays, jax.Array]
 
-        def add(totals: Totals, rows: jax.Array, weights: jax.Array, first: jax.Array) -> Totals:
+        def add(totals: Totals, rows: jax.Array, weights: jax.Array) -> Totals:
             assert self.solver is not None
             own = jax.tree.map(lambda values: values[rows], background)
-            noise = None if self.key is None else Noise(self.key, first)
-            changes, residual = self.solver.correction(own, self.setup.rig, noise)
+            changes, residual = self.solver.correction(own, self.setup.rig)
+            outcome = jnp.array([[succeeded(residual), ~succeeded(residual)]])
             return jax.tree.map(
-                lambda total, part: total.at[rows].add(jnp.einsum("t,t...->t...", weights, part)),
+                lambda total, part: total.at[rows].add(_weighted(weights, part)),
                 totals,
-                (changes, jnp.full(len(rows), succeeded(residual), weights.dtype)),
+                (changes, outcome),
             )
 
         def unless_spare(totals: Totals, piece: Any) -> tuple[Totals, None]:
@@ -156,20 +163,19 @@ class ConstrainedModel(Model):
 
         zeros = jax.tree.map(jnp.zeros_like, background.mean)
         like = next(iter(zeros.values()))
-        totals = zeros, jnp.zeros_like(like, shape=len(like))
+        totals = zeros, jnp.zeros_like(like, shape=(len(like), 2))
         if not pieces.rows.size:
             return totals
         weights = jnp.asarray(pieces.weights, like.dtype)
-        return jax.lax.scan(unless_spare, totals, (pieces.rows, weights, pieces.firsts))[0]
+        return jax.lax.scan(unless_spare, totals, (pieces.rows, weights))[0]
 
     def realisation(self, key: jax.Array) -> Model:
-        """Solve from a draw of the background, with noise on the residuals."""
+        """Solve from a realisation of the background."""
+        draw = self.base.realisation(key)
         if self.solver is None:
-            return self.base.realisation(key)
-        own, inner = jax.random.split(key)
-        draw = self.base.realisation(inner)
+            return draw
         source = None if draw.drawn_from() else self.base
-        return dataclasses.replace(self, base=draw, key=own, source=source)
+        return dataclasses.replace(self, base=draw, drawn=True, source=source)
 
     def std_by_phase(self, measured: Measurements) -> dict[str, np.ndarray]:
         by_phase = self.base.std_by_phase(measured)
@@ -203,3 +209,8 @@ class ConstrainedModel(Model):
         estimate = self.base(snapshots, probes, signals=signals)
         background = jax.tree.map(jnp.asarray, self._changed(estimate.mean, estimate.std))
         return {",".join(background.mean): self.solver.cost(background, self.setup.rig)}
+
+
+def _weighted(weights: jax.Array, values: jax.Array) -> jax.Array:
+    """Multiply an array (time, ...) by a weight for each instant."""
+    return weights.reshape(-1, *[1] * (values.ndim - 1)) * values

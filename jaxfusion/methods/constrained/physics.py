@@ -16,7 +16,7 @@ from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.geometry import Rig
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Method, Model
-from jaxfusion.methods.constrained.method import Constrained, is_number
+from jaxfusion.methods.constrained.method import Constrained
 from jaxfusion.methods.constrained.pieces import Timing, tick
 from jaxfusion.methods.constrained.solving import Background, Constraint, Solver, Whitened
 from jaxfusion.methods.constrained.trials import Trials
@@ -24,6 +24,7 @@ from jaxfusion.methods.contract import Arrays, Setup
 from jaxfusion.methods.held_out import Fields, snapshots_at
 from jaxfusion.physics.equations import Equations
 from jaxfusion.physics.flow import Flow
+from jaxfusion.physics.quantities import check_viscosity
 from jaxfusion.statistics.noise import white_noise
 from jaxfusion.statistics.subsets import affordable, spread
 
@@ -56,9 +57,10 @@ class Physics(Constrained):
     estimate is returned as it is.
 
     Attributes:
-        viscosity: the kinematic one, in m²/s if the record has units, and else in its own. With
-            None, the viscous term is left out.
-        base: the method, by name or as an object, or a fitted model. It must have an error bar.
+        viscosity: the kinematic viscosity, in m²/s if the record has units, and else in its own.
+            With None, the viscous term is left out.
+        base: the method whose estimate is corrected, by name or as an object, or a fitted model.
+            It must have an error bar.
         step: the time between the instants at which the equations are imposed. The default is the
             multiple of the sensors' step in which the flow moves about one node.
         max_steps: the most iterations for each piece of the record.
@@ -76,11 +78,7 @@ class Physics(Constrained):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.viscosity is not None and not (is_number(self.viscosity) and self.viscosity >= 0):
-            raise InputError(
-                f"the viscosity is {self.viscosity!r}. Give the kinematic one as a number from 0 "
-                "up, such as 1.5e-5 for air in m²/s."
-            )
+        check_viscosity(self.viscosity)
 
     def _begin(self, measured: Measurements, setup: Setup) -> tuple[Constraint, Timing]:
         rig, clocks = setup.rig, setup.clocks
@@ -104,10 +102,9 @@ class Physics(Constrained):
             return constraint
         trusts, estimates = np.array([0, *(1 / np.array(SLACKS))]), [trials.before]
         for trust in trusts[1:]:
-            trying = constraint.trusted(np.full(trials.rig.shape, trust))
-            label = "learning how far the equations hold"
-            outcome = trials.solved(dataclasses.replace(solver, constraint=trying), label)
-            estimates.append(outcome.estimates)
+            even = constraint.trusted(np.full(trials.rig.shape, trust))
+            trying = dataclasses.replace(solver, constraint=even)
+            estimates.append(trials.estimates(trying, "learning how far the equations hold"))
         errors = np.array([trials.total_error(x) for x in estimates])
         best = errors.reshape(len(errors), -1).sum(1).argmin()
         gains = _assured(trials.pooled(errors[best] - errors), axis=1)
@@ -159,17 +156,12 @@ class FlowConstraint(Constraint):
         """Measure the spreads in some snapshots, and warn if a component seems to be reversed."""
         seen = jax.device_get(_gradients(flow, rig, dict(snapshots)))
         _warn_if_reversed(flow, seen.flipped, seen.divergence.mean())
-        squares = sum(
-            np.nanmean(np.square(scale * snapshots[name] / spacing))
-            for name, scale, spacing in zip(
-                flow.components, flow.speed_scales, _spacings(flow), strict=True
-            )
-        )
         transport, divergence = (
             np.maximum(x, _LEAST_SPREAD * np.median(x))
             for x in np.sqrt([seen.transport, seen.divergence])
         )
-        share, rate = _real_share(flow, rig, snapshots, seen), max(math.sqrt(squares), 1e-30)
+        share = _real_share(flow, rig, snapshots, seen)
+        rate = max(flow.crossing_rate(snapshots), 1e-30)
         trust = np.full(rig.shape, 1 / SLACKS[1], np.float32)
         return cls(transport, divergence, np.array(share), trust, np.array(rate), flow, viscosity)
 
@@ -184,9 +176,8 @@ class FlowConstraint(Constraint):
     def equations(self, background: Background, times: np.ndarray, rig: Rig) -> list[Whitened]:
         flow, times = self.flow, times * self.flow.time_scale
         equations = Equations(flow, flow.mask(rig.masks), self.viscosity)
-        spacings = _spacings(flow)
         slopes = [
-            (x / h) ** 2 for x, h in zip(flow.velocity(background.std), spacings, strict=True)
+            (x / h) ** 2 for x, h in zip(flow.velocity(background.std), flow.spacings, strict=True)
         ]
         gradient_error = jnp.sqrt(sum(slopes) / len(slopes))
         floor = _TRANSPORT_FLOOR * gradient_error * jnp.maximum(self.rate, 1 / float(times[1]))
@@ -213,12 +204,6 @@ def _weight(trust: Array, spread: Array, floor: jax.Array) -> jax.Array:
     """1/σ, where σ² = (spread / trust)² + floor², or 0 if that has no value."""
     scale = jnp.hypot(spread, trust * floor)
     return jnp.where(scale > 0, trust / jnp.where(scale > 0, scale, 1), 0)
-
-
-def _spacings(flow: Flow) -> list[np.ndarray]:
-    """The grid's spacing along each direction, in a shape that broadcasts against it."""
-    along = [abs(np.gradient(x.coordinates)) if len(x) > 1 else np.ones(1) for x in flow.axes]
-    return [np.ix_(*along)[axis].astype(np.float32) for axis in flow.along]
 
 
 class _Gradients(NamedTuple):

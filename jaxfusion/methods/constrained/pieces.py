@@ -73,14 +73,12 @@ class Pieces(NamedTuple):
     Attributes:
         rows: the rows (piece, instant) of each piece.
         weights: each piece's share (piece, instant) of the result. A spare piece has none.
-        firsts: the number k of each piece's first instant, modulo 2³².
         outputs: the row of each output instant.
         correction: what reads a correction at the output instants from that at the rows.
     """
 
     rows: Array
     weights: Array
-    firsts: Array
     outputs: Array
     correction: Stencil
 
@@ -176,7 +174,6 @@ class Layout:
         return rows, Pieces(
             np.pad(row_of(instants), spare),
             np.pad(weights, spare),
-            np.pad(starts, spare[0]).astype(np.uint32),
             own[outputs] - rows.start,
             Stencil(row_of(nodes), reading),
         )

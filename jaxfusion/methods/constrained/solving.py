@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfusion._support.progress import tracked
 from jaxfusion._support.pytrees import pytree, static
 from jaxfusion.cost import Cost, Residual, Term
 from jaxfusion.covariances import Diagonal, Scaled
 from jaxfusion.data.geometry import Rig
 from jaxfusion.methods.constrained.correlation import ShortCorrelation
 from jaxfusion.methods.contract import Arrays
+from jaxfusion.methods.held_out import Fields
 from jaxfusion.methods.masks import filled
 from jaxfusion.solvers import gauss_newton
 
@@ -30,13 +33,6 @@ class Background(NamedTuple):
 
     mean: Arrays
     std: Arrays
-
-
-class Noise(NamedTuple):
-    """What keys a realisation's noise: a random key, and the number of a piece's first instant."""
-
-    key: jax.Array
-    first: jax.Array
 
 
 class Constraint(abc.ABC):
@@ -65,7 +61,7 @@ class Solver:
     step: float = static()
     max_steps: int = static()
 
-    def cost(self, background: Background, rig: Rig, noise: Noise | None = None) -> Cost:
+    def cost(self, background: Background, rig: Rig) -> Cost:
         """C(z), over z (variable, time, *space), or (time, *space) if there is one variable."""
         names = list(background.mean)
         mean, std = background = _finite(background, rig)
@@ -73,29 +69,34 @@ class Solver:
         target, deviation = (_stacked([arrays[name] for name in names]) for arrays in (mean, std))
         periodic = tuple(axis.period is not None for axis in rig.axes)
         covariance = Scaled(deviation**2, ShortCorrelation(target.shape, periodic))
+        equations = self.constraint.equations(background, times, rig)
 
-        def residual(number: int, equation: Whitened, z: jax.Array) -> jax.Array:
-            values = equation(_by_name(names, z))
-            return values if noise is None else values + _drawn(noise, number, values)
+        def residual(equation: Whitened) -> Residual:
+            return Residual(lambda z: equation(_by_name(names, z)), Diagonal(1.0))
 
-        equations = enumerate(self.constraint.equations(background, times, rig))
-        return Cost(
-            Term(target, covariance, name="background"),
-            *(Residual(functools.partial(residual, *pair), Diagonal(1.0)) for pair in equations),
-        )
+        return Cost(Term(target, covariance, name="background"), *map(residual, equations))
 
     @functools.partial(jax.jit, static_argnames="rig")
-    def correction(
-        self, background: Background, rig: Rig, noise: Noise | None = None
-    ) -> tuple[Arrays, jax.Array]:
+    def correction(self, background: Background, rig: Rig) -> tuple[Arrays, jax.Array]:
         """Return the minimum less the background, or zero if the solve failed, and its residual."""
-        cost = self.cost(background, rig, noise)
+        cost = self.cost(background, rig)
         inner = max(_FEWEST_INNER_STEPS, self.max_steps // _LINEARISATIONS)
         found = gauss_newton(cost, max_steps=self.max_steps, inner_steps=inner)
         change = found.value - cost.terms[0].target  # type: ignore[union-attr]
         residual = jnp.where(jnp.isfinite(change).all(), found.residual, jnp.nan)
         change = jnp.where(succeeded(residual), change, 0)
         return _by_name(list(background.mean), change), residual
+
+    def solved(self, backgrounds: Background, rig: Rig, label: str) -> tuple[Fields, np.ndarray]:
+        """Return the minima (piece, time, *space) of some pieces, and each solve's residual."""
+        minima = {name: np.array(values) for name, values in backgrounds.mean.items()}
+        residuals = np.empty(len(next(iter(minima.values()))))
+        for piece in tracked(range(len(residuals)), len(residuals), label):
+            own = jax.tree.map(operator.itemgetter(piece), backgrounds)
+            changes, residuals[piece] = jax.device_get(self.correction(own, rig))
+            for name, change in changes.items():
+                minima[name][piece] += change
+        return minima, residuals
 
 
 def succeeded(residual: Any) -> Any:
@@ -118,14 +119,3 @@ def _stacked(arrays: Sequence[jax.Array]) -> jax.Array:
 
 def _by_name(names: Sequence[str], z: jax.Array) -> Arrays:
     return dict(zip(names, jnp.unstack(z) if len(names) > 1 else [z], strict=True))
-
-
-def _drawn(noise: Noise, equation: int, like: jax.Array) -> jax.Array:
-    """White noise that is keyed by the instant, so that pieces agree where they overlap."""
-    key = jax.random.fold_in(noise.key, equation)
-
-    def row(offset: jax.Array) -> jax.Array:
-        own = jax.random.fold_in(key, noise.first + offset)
-        return jax.random.normal(own, like.shape[1:], like.dtype)
-
-    return jax.vmap(row)(jnp.arange(len(jnp.atleast_1d(like)), dtype="u4")).reshape(like.shape)

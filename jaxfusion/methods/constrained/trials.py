@@ -3,15 +3,12 @@
 import dataclasses
 import functools
 import math
-import operator
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 import scipy.ndimage
+import scipy.special
 
-from jaxfusion._support.progress import tracked
 from jaxfusion.data.geometry import Clocks, Rig
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods.base import Model, estimated_at
@@ -29,6 +26,8 @@ LONGEST_TRIAL = 33
 """The instants that are solved around one. It then lies as far from an end as a piece's seams."""
 ORDINARY_PIECES = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_QUANTILE = 0.25
+"""The one at which `white_noise` reads the noise."""
 _PLACES = 8
 """A map is smoothed over one part in so many of each axis, and over 3 nodes at least."""
 
@@ -88,43 +87,12 @@ class Surroundings:
         found = estimated_at(model, measured, self.times.ravel()[first])
         rows = rows.reshape(self.times.shape)
         return Background(
-            *({k: x[k][rows] for k in sorted(names)} for x in (found.mean, found.std))
+            *({k: x[k][rows] for k in names if k in x} for x in (found.mean, found.std))
         )
 
-
-class Outcome(NamedTuple):
-    """What came of solving some runs.
-
-    Attributes:
-        estimates: those (run, *space) at the chosen instants, by variable.
-        residuals: the `residual` (run,) of each solve.
-        size: the mean square of the correction, over the background's variance.
-    """
-
-    estimates: Fields
-    residuals: np.ndarray
-    size: float
-
-
-def solved(
-    solver: Solver, backgrounds: Background, places: np.ndarray, rig: Rig, label: str
-) -> Outcome:
-    """Solve each run of some backgrounds. The size is that of the runs' middle halves."""
-    estimates, residuals = _at(backgrounds.mean, places), np.empty(len(places))
-    moved = allowed = 0.0
-    for run, place in tracked(enumerate(places), len(places), label):
-        background = jax.tree.map(operator.itemgetter(run), backgrounds)
-        changes, residuals[run] = jax.device_get(solver.correction(background, rig))
-        for name, change in changes.items():
-            estimates[name][run] += change[place]
-            middle = slice(len(change) // 4, len(change) - len(change) // 4)
-            moved += np.square(change[middle], dtype=float).sum()
-            allowed += np.nansum(np.square(background.std[name][middle], dtype=float))
-    return Outcome(estimates, residuals, float(moved / allowed) if allowed else 0.0)
-
-
-def _at(runs: Mapping[str, Any], places: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: values[np.arange(len(places)), places] for name, values in runs.items()}
+    def at_chosen(self, runs: Fields) -> Fields:
+        """Pick the chosen instants (run, *space) out of arrays (run, instant, *space)."""
+        return {name: x[np.arange(len(self.places)), self.places] for name, x in runs.items()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,28 +103,32 @@ class Trials:
         rig: the grid.
         snapshots: what was measured, (trial, *space) by variable.
         backgrounds: the mean and the standard deviation, (trial, instant, *space) by variable.
-        places: the instant of each trial's snapshot.
+        around: the instants of the trials.
         held_out: whether the background has not seen the snapshots.
     """
 
     rig: Rig
     snapshots: Fields
     backgrounds: Background
-    places: np.ndarray
+    around: Surroundings
     held_out: bool
 
     @functools.cached_property
     def before(self) -> Fields:
         """The background's estimates (trial, *space) of the snapshots."""
-        return _at(self.backgrounds.mean, self.places)
+        return self.around.at_chosen(self.backgrounds.mean)
 
     @functools.cached_property
     def noise(self) -> dict[str, float]:
         """The variance of the snapshots' noise."""
-        return {name: white_noise(x - self.before[name]) for name, x in self.snapshots.items()}
+        # `white_noise` reads a low quantile of mean squares, which so few snapshots scatter.
+        half = len(self.around.places) / 2
+        bias = scipy.special.gammaincinv(half, _QUANTILE) / half
+        return {k: white_noise(x - self.before[k]) / bias for k, x in self.snapshots.items()}
 
-    def solved(self, solver: Solver, label: str) -> Outcome:
-        return solved(solver, self.backgrounds, self.places, self.rig, label)
+    def estimates(self, solver: Solver, label: str) -> Fields:
+        """The estimates (trial, *space) of the snapshots after a solve."""
+        return self.around.at_chosen(solver.solved(self.backgrounds, self.rig, label)[0])
 
     def squared_error(self, estimates: Fields) -> dict[str, np.ndarray]:
         """That of estimates (trial, *space), less the snapshots' noise, and 0 under a mask."""

@@ -1,13 +1,17 @@
 import dataclasses
+import json
+import re
 
 import numpy as np
 import pytest
 
 import jaxfusion as jf
+from jaxfusion.cli import main
 from jaxfusion.methods.constrained import Physics, pieces, trials
 from jaxfusion.methods.constrained.solving import Background
 from jaxfusion.operators import derivative
 from tests.methods.constrained.bases import NOISE, Straight
+from tests.physics.vortices import beltrami
 
 VISCOSITY, WAVE, RATIO = 2e-6, 2 * np.pi / 0.024, 4
 TIMES = 1e-3 * np.arange(129)
@@ -70,7 +74,9 @@ def divergence(fields):
 def test_the_equations_lower_the_error_and_the_error_bar_follows(model, fused):
     background = jf.fuse(MEASURED, model.base, times=TIMES)
     assert rms(errors(fused)) < 0.6 * rms(errors(background))
-    assert "the equations lower the error at" in fused.attributes["equations"]
+    said = re.fullmatch(r"the equations lower .* by about (\d+)%", fused.attributes["equations"])
+    gain = 1 - rms(errors(fused)) / rms(errors(background))
+    assert int(said[1]) / 100 == pytest.approx(gain, abs=0.15)
     assert fused.attributes["caveats"] == ""
     assert (np.isnan(fused.mean["u"]) == np.isnan(TRUTH["u"])).all()
     assert 0.6 < rms(errors(fused)) / rms([fused.std["u"], fused.std["v"]]) < 1.3
@@ -86,19 +92,34 @@ def test_a_saved_model_gives_the_same_flow_across_the_seam_of_two_blocks(model, 
     np.testing.assert_allclose(found.std["v"], fused.std["v"][20:63], rtol=1e-4)
 
 
-def test_a_realisation_spreads_less_than_the_backgrounds_and_obeys_continuity(model, fused):
+def test_a_realisation_spreads_as_far_as_the_error_bar_and_obeys_continuity(model, fused):
     ours, theirs = (
         jf.fuse(MEASURED, x, times=TIMES, sample=3, clean=False).mean for x in (model, model.base)
     )
-    background = model.base(MEASURED.snapshots)
-    spread = rms(ours["u"] - fused.mean["u"])
-    assert 0.6 * rms(fused.std["u"]) < spread < 0.8 * rms(theirs["u"] - background.mean["u"])
+    for name in "uv":
+        assert 0.7 < rms(ours[name] - fused.mean[name]) / rms(fused.std[name]) < 1.4
     assert rms(divergence(ours)) < 0.3 * rms(divergence(theirs))
 
 
-def test_validate_sees_the_gain():
-    ours, theirs = (jf.validate(MEASURED, x, clean=False)["v"] for x in (METHOD, METHOD.base))
-    assert ours.held_out_nrmse < 0.8 * theirs.held_out_nrmse
+def test_validate_with_the_flag_sees_the_gain(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(jf.methods.BY_NAME, "auto", lambda: METHOD.base)
+    jf.save(MEASURED, path := str(tmp_path / "measured.h5"))
+    found = []
+    for flags in (["--physics", "--viscosity", str(VISCOSITY)], []):
+        assert main(["validate", path, "--json", "--no-clean", *flags]) == 0
+        found.append(json.loads(capsys.readouterr().out)["v"]["held_out_nrmse"])
+    assert found[0] < 0.8 * found[1]
+
+
+def test_a_volume_with_three_components_gains_at_held_out_snapshots():
+    times, line = 2.0 * np.arange(13), np.linspace(0, 3.5, 7)
+    flow = beltrami(times, dict.fromkeys("zyx", line), viscosity=0)[0]
+    measured = jf.Measurements(flow.values, times, flow.axes)
+    method = Physics(0, base=Straight(0.3), max_steps=20)
+    u, v, w = map(jf.fit(measured, method, times=np.arange(49) / 2).shrinkage.get, "uvw")
+    assert v.ratio.max() < 0.7 and w.ratio.max() < 0.7
+    # The base has the steady u exactly. That ratio of the errors must not blow up the error bar.
+    assert u.ratio.max() < 1.1
 
 
 def test_with_a_reversed_component_it_warns():
@@ -123,12 +144,13 @@ def test_it_backs_off_at_the_places_where_the_equations_do_harm(model):
     error = np.random.default_rng(0).normal(1, 0.1, (16, 1, 1, 1)) * np.ones((16, 1, *rig.shape))
 
     class Staged(trials.Trials):
-        def solved(self, solver, label):
+        def estimates(self, solver, label):
             effect = solver.constraint.trust * np.where(np.arange(60) < 40, -0.9, 0.5)
-            return trials.Outcome({"u": error[:, 0] * (1 + effect)}, np.zeros(16), 1.0)
+            return {"u": error[:, 0] * (1 + effect)}
 
     background = Background({"u": error}, {"u": error})
-    staged = Staged(rig, {"u": 0 * error[:, 0]}, background, np.zeros(16, int), True)
+    around = trials.Surroundings(np.arange(16), np.zeros((16, 1)), np.zeros(16, int))
+    staged = Staged(rig, {"u": 0 * error[:, 0]}, background, around, True)
     trust = METHOD._tuned(model.solver, staged).trust
     assert trust[:, :20].min() > 0.9 and trust[:, -5:].max() < 0.02
 

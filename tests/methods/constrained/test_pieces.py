@@ -10,12 +10,12 @@ TICKS = 1e6 + 0.1 * np.arange(3000)
 
 
 def blended(layout, outputs, of_piece):
-    """What the outputs get if each piece gives `of_piece(its first k, its times)`."""
+    """What the outputs get if each piece gives `of_piece(its times)`."""
     rows, pieces = layout.window(outputs)
     times = layout.clocks.output[rows]
     total = np.zeros(len(times))
-    for own, weights, first in zip(pieces.rows, pieces.weights, pieces.firsts, strict=True):
-        np.add.at(total, own, weights * of_piece(int(first), times[own] - 1e6))
+    for own, weights in zip(pieces.rows, pieces.weights, strict=True):
+        np.add.at(total, own, weights * of_piece(times[own] - 1e6))
     np.testing.assert_array_equal(times[pieces.outputs], layout.record.output[outputs])
     return (total[pieces.correction.columns] * pieces.correction.weights).sum(1)
 
@@ -28,12 +28,12 @@ def test_an_instant_gets_the_same_pieces_in_any_window_and_none_spans_a_pause(se
     whole = Layout(TIMING, Clocks(TICKS[::100], probes, probes))
     everything = slice(0, len(probes))
 
-    def marked(first, times):
+    def marked(times):
         assert np.diff(times).max() < 0.21
-        return np.sin(first) + 0 * times
+        return np.sin(5 * times[0]) + 0 * times
 
     expected = blended(whole, everything, marked)
-    cubic = blended(whole, everything, lambda first, times: (times / 100) ** 3)
+    cubic = blended(whole, everything, lambda times: (times / 100) ** 3)
     solved = cubic != 0
     assert solved.sum() >= len(probes) - 4
     np.testing.assert_allclose(cubic[solved], ((probes[solved] - 1e6) / 100) ** 3, atol=1e-6)

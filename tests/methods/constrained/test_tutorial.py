@@ -8,7 +8,7 @@ def test_a_users_equation_lowers_the_error_and_goes_through_a_model_file(tmp_pat
     page = run("tutorials/equation.md")
     errors, result = page["errors"], page["results"]["with the equation"]
     assert errors["with the equation"].std() < 0.6 * errors["kriging"].std()
-    assert 0.85 < np.mean(abs(errors["with the equation"]) < 1.96 * result.std["c"]) < 0.99
+    assert 0.90 < np.mean(abs(errors["with the equation"]) < 1.96 * result.std["c"]) < 0.99
     assert page["model"].caveats() == ()
 
     jf.save(page["model"], tmp_path / "model.h5")
