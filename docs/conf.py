@@ -29,6 +29,7 @@ extensions = [
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 highlight_language = "text"
+smartquotes = False  # Quotes in docstrings are those of Python strings.
 
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]

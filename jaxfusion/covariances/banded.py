@@ -15,7 +15,7 @@ from jaxfusion.operators.base import Shape
 
 @pytree(tag="jaxfusion.Banded")
 class Banded(Covariance):
-    """Σ with w diagonals each side of its own. A product costs n w, and the rest n w².
+    """A banded covariance, with w diagonals on each side. A product costs n w, and a solve n w².
 
     Attributes:
         bands: (w + 1, n), with bands[k, i] = Σ[i + k, i], as `scipy.linalg.cholesky_banded`

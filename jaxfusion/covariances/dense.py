@@ -16,7 +16,7 @@ from jaxfusion.operators.base import Shape
 
 @pytree(tag="jaxfusion.Dense")
 class Dense(Covariance):
-    """Σ given entry by entry. A product costs n², and a factorisation n³.
+    """A covariance given as its matrix. A product costs n², and a factorisation n³.
 
     Attributes:
         matrix: (n, n) for any array of n points, flattened; or (*shape, *shape).

@@ -11,13 +11,13 @@ from jaxfusion.operators.base import Shape
 
 @pytree(tag="jaxfusion.Diagonal")
 class Diagonal(Covariance):
-    """Σ = diag(variances). Everything costs n.
+    """Independent errors, Σ = diag(variances). Every operation on n points costs n.
 
     A variance of zero marks a point as known exactly. Σ then has no inverse, so `whiten` and
     `solve` take that variance as ε times the largest, and `log_determinant` leaves it out.
 
     Attributes:
-        variances: zero or more. They broadcast to the shape of the data.
+        variances: the diagonal, with no negative entry. It broadcasts to the shape of the data.
 
     >>> Diagonal(jnp.array([1.0, 4.0])).solve(jnp.array([1.0, 1.0])).tolist()
     [1.0, 0.25]

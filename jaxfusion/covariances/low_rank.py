@@ -15,7 +15,7 @@ from jaxfusion.operators.base import Shape
 
 @pytree(tag="jaxfusion.LowRank")
 class LowRank(Covariance):
-    """Σ = U Uᵀ + D, low rank plus diagonal. With r modes, a product costs n r and the rest n r².
+    """Σ = U Uᵀ + D, low rank plus diagonal. With r modes, a product costs n r and a solve n r².
 
     With V = D^-½ U and C Cᵀ = I + VᵀV, a square root is L = D^½ (I + V (I + C)⁻¹ Vᵀ), and
     Woodbury's identity inverts it. It needs no eigenvectors, so it stays differentiable when modes

@@ -12,7 +12,7 @@ from jaxfusion.operators.base import Shape
 
 @pytree(tag="jaxfusion.Scaled")
 class Scaled(Covariance):
-    """Σ = D^½ R D^½, at the cost of R.
+    """A correlation R with variances D, Σ = D^½ R D^½. Each operation costs as much as R's.
 
     Attributes:
         variances: the diagonal of D. As in `Diagonal`, they broadcast to `shape` and may vanish.

@@ -55,7 +55,7 @@ def plot_flow(
 
     Args:
         flow: a field or a reconstruction.
-        time: the default is in mid-record, where the error bar is widest.
+        time: the instant to draw. The default is in mid-record, where the error bar is widest.
         measured: measurements whose probes to mark.
         variable: draw only this, in one panel: a variable, an error bar "NAME_std", or the
             "vorticity", "q" or "divergence" of the velocity.
@@ -129,7 +129,7 @@ def plot_vorticity(
 
     Args:
         flow: a field or a reconstruction, with both components that lie in the plane.
-        time: the default is in mid-record.
+        time: the instant to draw. The default is in mid-record.
         measured: measurements whose probes to mark.
         velocity: the variables along x, y and z, where "" skips one. The default is those with
             names such as u, v and w, or Vx, Vy and Vz.
@@ -195,8 +195,8 @@ def plot_comparison(
         truth: the true field.
         estimates: reconstructions on its grid, by the title or the method's name to show.
         measured: the measurements that they were fused from.
-        variable: the default is the first.
-        time: the default is half way between two snapshots in mid-record.
+        variable: the variable to draw. The default is the first.
+        time: the instant to draw. The default is half way between two snapshots in mid-record.
     """
     name, view = chosen_variable(truth, variable), View.of(truth.axes, measured)
     if time is None:

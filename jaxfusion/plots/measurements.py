@@ -34,8 +34,8 @@ _TRACE_HEIGHT = 0.2
 def plot_measurements(measured: Measurements, *, time: float | None = None) -> "Figure":
     """Draw a snapshot with its named probes, how the two agree, and each sensor's trace.
 
-    The traces of a quantity share one scale, so a dead sensor is flat. Of more than 32, those
-    whose rms is least like the others' are drawn.
+    The traces of a quantity share one scale, so a dead sensor is flat. If there are over 32
+    sensors, those with the most unusual rms are drawn.
 
     Args:
         measured: the snapshots and the sensors.
