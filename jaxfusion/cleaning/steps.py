@@ -23,6 +23,7 @@ from jaxfusion.data.geometry import working_wires
 from jaxfusion.data.measurements import ImputationVariance, Measurements, check_is_measurements
 
 STEPS = ("outliers", "gaps", "stuck", "spikes", "delay", "calibration")
+"""The steps of cleaning, any of which `skip` may name."""
 
 
 def clean(measured: Measurements, *, skip: str | Iterable[str] = ()) -> tuple[Measurements, Report]:

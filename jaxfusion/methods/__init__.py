@@ -53,4 +53,5 @@ BY_NAME: dict[str, type[Method]] = {
     )
 }
 METHODS = tuple(BY_NAME)
+"""The names of the methods, which `fuse` and `fit` take."""
 DEFAULT_METHOD = "auto"
