@@ -84,6 +84,22 @@ def test_a_last_column_that_begins_empty_is_kept(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("first", "scale"),
+    [("about 2.18", 1), ("~2,18", 1), ("2.18V", 1), ("-2.18?", 1), ("about 2048", 1000)],
+)
+def test_a_first_sample_with_a_stray_word_is_not_silently_a_heading(tmp_path, first, scale):
+    text = f"{first}\n" + lines(scale * WIRES[:, :1], form="%d" if scale > 1 else "%.3f")
+    with pytest.warns(jf.FusionWarning, match="line 1: .* is taken for a heading"):
+        signals_of(tmp_path, text, signal_rate=100)
+
+
+@pytest.mark.parametrize("heading", ["Channel 1", "PCB 106", "p at x = 0.25", "p_0.5", "Rate: 1.5"])
+def test_a_heading_may_end_in_a_number(tmp_path, heading):
+    text = f"{heading}\n" + lines(WIRES[:, :1])
+    assert_signals(signals_of(tmp_path, text, signal_rate=100), WIRES[:, :1])
+
+
+@pytest.mark.parametrize(
     ("row", "text", "message"), [(6, "", "line 7 is empty"), (1, "ca. 2.5", "taken for a heading")]
 )
 def test_a_row_that_may_be_a_lost_sample_is_pointed_out(tmp_path, row, text, message):

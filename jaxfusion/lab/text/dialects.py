@@ -29,7 +29,9 @@ _COMMA_DECIMAL = re.compile(
     r"(?=[-+,]*\d)(?P<whole>[-+]?\d{0,18})(?:,(?P<fraction>\d+))?(?P<exponent>[eE][-+]?\d+)?"
 )
 _GROUPED = re.compile(r"\s*-?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)\s*")
-_FRACTION = re.compile(r"(?:^|\s)\W?\d+[.,]\d+(?:[eE][-+]?\d+)?\s*$")
+_FRACTION = r"\d+[.,]\d+(?:[eE][-+]?\d+)?"
+_COUNT = r"\d{3,}"
+"""A whole number that is this long is a converter's reading sooner than a channel's number."""
 _FEW_WHOLES = 3
 """With no more distinct numbers before the commas than this, those are no channel of their own."""
 _WORD = re.compile(r"[^\W\d_]{3}")
@@ -116,12 +118,18 @@ def _table(lines: list[str]) -> Table:
 
 
 def _mention_odd_line(above: Sequence[str], table: Table) -> None:
-    """A first row with a stray word in it passes for one more line of the header."""
-    if len(above) < 2 or is_blank(above[-1]) or is_blank(above[-2]):
+    """Warn of a first row with a stray word in it, which passes for a heading.
+
+    Such a row is "about 2.18" or "2.18V", and not "Channel 1" or a setting such as "x = 0.25".
+    """
+    if not above or is_blank(above[-1]):
         return
-    cells, upper = (split(line, table.delimiter) for line in (above[-1], above[-2]))
-    is_shaped = table.width == 1 or len(cells) == len(upper) == table.width
-    if is_shaped and any(map(_FRACTION.search, cells)):
+    delimiter = table.delimiter if table.width > 1 else ";"
+    upper, cells = (split(line, delimiter) for line in ["", *above][-2:])
+    is_shaped = table.width == 1 or (any(upper) and len(cells) == len(upper) == table.width)
+    number = _COUNT if all(row.strip("-+ ").isdigit() for row in table.lines[:8]) else _FRACTION
+    sample = re.compile(rf"(?:[^=:]*\s)?[~≈<>(]?[-+−]?{number}\W?|[-+−]?{number}[^\d=:]+")
+    if is_shaped and any(sample.fullmatch(cell[:80]) for cell in cells):
         warn(
             f"line {len(above)}: {above[-1][:40]!r} is taken for a heading. If it is a row, "
             "correct it."
