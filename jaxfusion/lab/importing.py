@@ -74,7 +74,7 @@ def read_lab_files(
             is logged to "jaxfusion", at the level INFO.
         calibration_law: "king" or "polynomial". The default is King's law, unless the
             polynomial's residual is under half of its.
-        snapshot_rate: frame numbers a second.
+        snapshot_rate: the snapshots' rate in Hz. A gap in the files' numbers is a gap in time.
         probe_rate: the probes' samples a second, and those of signals that have no times.
         signal_rate: the signals' samples a second.
         snapshot_start: the seconds from the first sample to the first snapshot.
@@ -88,7 +88,7 @@ def read_lab_files(
         probe_time: the probes' or signals' column of times.
         skip: columns, arrays and wires to leave out, by name or by number. "probes:4",
             "signals:4" and "snapshots:4" say which files are meant.
-        units: those of the snapshots' coordinates and components, whatever the files say.
+        units: the units of the snapshots' coordinates and components, whatever the files say.
         fill_value: marks a bad vector if all its components have it, and a bad sample.
         axes: the order of an array's dimensions, from t, x, y, z and "component".
         spacing: the step along each axis of an array without coordinates, negative if it falls.

@@ -57,7 +57,7 @@ def read_snapshots(
     read = _reader(hints, screen)
     groups = grouped(files)
     files = [group[0] for group in groups]
-    for index, group in enumerate(tracked(groups, len(groups), "reading")):
+    for index, group in enumerate(tracked(groups, len(groups), "reading the snapshots")):
         with reading(group[0]):
             for frames in read(group):
                 if first is None:
