@@ -108,7 +108,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder of jet.h5 and channel_cross.h5")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--cases", nargs="+", default=CASES, metavar="VARIABLE:PROBES:TIME_RATIO")
-    parser.add_argument("--method", default="auto", help="the method that the sweep fuses by")
+    parser.add_argument("--method", default="kriging", help="the method that the sweep fuses by")
     parser.add_argument("--figure", type=Path, metavar="PICTURE", help="draw the jet's plan")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jf.FusionWarning)

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 import jaxfusion as jf
 
 RATIO = 10
+METHODS = ("time", "lse", "diagonal", "auto")
 
 
 def strip(data: Path) -> jf.Field:
@@ -104,11 +105,11 @@ def validation_runs(data: Path) -> Iterator[tuple[str, jf.Field, jf.Measurements
 
 
 def report_validation(data: Path) -> None:
-    print(f"| estimate over true NRMSE | {' | '.join(jf.METHODS)} |")
-    print("|---|" + "--:|" * len(jf.METHODS))
+    print(f"| estimate over true NRMSE | {' | '.join(METHODS)} |")
+    print("|---|" + "--:|" * len(METHODS))
     for label, truth, measured, axes in validation_runs(data):
-        rows = {name: dict.fromkeys(jf.METHODS, "–") for name in truth.values}
-        for method in jf.METHODS:
+        rows = {name: dict.fromkeys(METHODS, "–") for name in truth.values}
+        for method in METHODS:
             fused = jf.fuse(measured, method, homogeneous=axes, times=truth.times, std=False)
             found = jf.validate(measured, method, homogeneous=axes)
             for name, true in jf.score(fused, truth, homogeneous=axes).items():

@@ -1,4 +1,4 @@
-"""Place probes or rate a rake, and foretell the error of that rig.
+"""Place probes or rate a rake, and forecast the error of that rig.
 
 It needs only snapshots. A pilot run with a few probes makes the error surer.
 """
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--positions", metavar="RAKE", help="rate this rake, or with --probes, add to it")
     add("--snapshot-rate", type=float, metavar="HZ", help="default: that of MEASUREMENTS")
     for flag, text in (
-        ("--region", "new probes stand only here; with no --probes, it stands for --target"),
+        ("--region", "new probes stand only here; with no --probes, it serves as --target"),
         ("--target", "only the error here counts"),
     ):
         add(flag, action="append", default=[], type=bounds, metavar="AXIS=LOW:HIGH", help=text)

@@ -16,13 +16,15 @@ from jaxfusion._support.progress import stage
 from jaxfusion.data.measurements import Measurements
 from jaxfusion.gp.conditioning import condition
 from jaxfusion.kernels import Prior
+from jaxfusion.methods.base import caveats_of, fit_part
 from jaxfusion.methods.calibration import HeldOutErrors
+from jaxfusion.methods.caveats import warn_of
 from jaxfusion.methods.contract import Setup
 from jaxfusion.methods.kriging import Kriging, KrigingModel
-from jaxfusion.pipeline.caveats import caveats_of, warn_of
 from jaxfusion.planning.rakes import Rake
 from jaxfusion.planning.survey import Survey, drawn
 from jaxfusion.statistics.spacing import Spacing
+from jaxfusion.statistics.subsets import spread
 
 _HELD_OUT, _POINTS = 32, 192
 """The forecast is calibrated on so many snapshots, and averaged over so many points."""
@@ -39,15 +41,17 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def shortest_period(measured: Measurements, setup: Setup) -> tuple[float, str]:
     """The shortest snapshot period whose error a record can tell, and why no shorter one."""
-    spacing, probed = Spacing.of(measured, setup.rig, setup.clocks), setup.rig.probed
+    spacing = Spacing.of(measured, setup.rig, setup.clocks)
     if spacing.aliased and not spacing.well_probed:
         return np.inf, (
             "the flow oscillates faster than the snapshots are taken, and few probes see it. "
             "For the rig as it is, `jaxfusion fuse` says what error to expect."
         )
+    if setup.rig.probed:
+        return 0.0, ""
     unseen = "no probe shows how the flow changes between snapshots. Take a pilot run with a few"
-    if probed or spacing.far_apart:
-        return 0.0 if probed else np.inf, f"{unseen}."
+    if spacing.far_apart:
+        return np.inf, f"{unseen}."
     return _LEAST_THINNING, f"{unseen}, or ask for at most a quarter of this snapshot rate."
 
 
@@ -70,12 +74,11 @@ class Forecast:
     @classmethod
     def of(cls, measured: Measurements, setup: Setup, survey: Survey, shares: np.ndarray) -> Self:
         """Fit kriging, and calibrate its variance on held-out snapshots."""
-        total, nodes = len(measured.snapshot_times), np.reshape(shares.any(0), survey.shape)
-        indices = np.unique(np.linspace(1, total - 2, _HELD_OUT).astype(int))
+        inner = 1 + spread(len(measured.snapshot_times) - 2, _HELD_OUT)
         with stage("fitting the method 'kriging'"):
-            model, held = Kriging().fit_held_out(measured, setup, indices)
+            model, held = fit_part(Kriging(), measured, setup, inner)
         warn_of(caveats_of(model))
-        errors = HeldOutErrors.of(held, measured, setup)
+        errors, nodes = HeldOutErrors.of(held, measured, setup), shares.any(0).reshape(survey.shape)
         factors = [errors.variance_factor(name, nodes) for name in survey.names]
         return cls(model, np.array(factors), survey, shares)
 

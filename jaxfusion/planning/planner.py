@@ -33,7 +33,6 @@ _OWN = 1
 """Where the plan's own rate is among them."""
 _FEW = 48
 """The most probes that are placed one by one. More are better spread all at once."""
-_TINY = np.finfo(float).tiny
 
 
 def plan(
@@ -56,13 +55,13 @@ def plan(
             and are no part of the plan unless they are given as `positions`.
         probes: how many to place.
         positions: probes that are fixed, as coordinates (probe,) by axis name or as a rake's file.
-        snapshot_rate: that of the rig, in Hz. The default is that of `measured`.
+        snapshot_rate: the rig's snapshot rate in Hz. The default is the rate of `measured`.
         region: where new probes may stand, as the lowest and highest coordinate by axis name, or
-            a list of such boxes. If none is to be placed, it stands for `target`.
+            a list of such boxes. If no probes are to be placed, it serves as `target`.
         spacing: the least distance from a new probe to any other, in the units of the axes.
         probed: the variables that a probe measures, unless a rake's file says. The default is
             those that the pilot run probes, or else all.
-        target: likewise, where the error counts. The default is the whole field.
+        target: where the error counts, given as `region` is. The default is the whole field.
         homogeneous: the axes along which the flow's statistics do not vary.
         clean: whether to mend faults of the sensors first.
 
@@ -89,13 +88,7 @@ def plan(
         survey = Survey.of(measured, setup.homogeneous, own_rate / rate)
         room = Room(measured.axes, allowed & survey.seen, spacing).beside(fixed.places)
         room.check_holds(probes)
-        energy = survey.variance * scored
-        if not energy.any():
-            raise InputError(
-                "the snapshots are masked or never vary where the error counts, so there is "
-                "nothing to plan for. Check the data, or choose another region."
-            )
-        shares = energy / np.maximum(energy.sum(1, keepdims=True), _TINY)
+        shares = _shares(survey, scored)
         shortest, reason = shortest_period(measured, setup)
         periods = own_rate / rate / _RATES
         known, forecast = periods > 0.99 * shortest, None
@@ -104,22 +97,19 @@ def plan(
         else:
             warn(f"the measurements can't tell the error to expect: {reason}")
 
-    place = _placer(survey, room, fixed, measures, shares)
-    rake = place(probes)
-    rakes = {0: Rake.on_nodes(survey, [], measures), len(fixed): fixed, len(rake): rake}
-    more = min(2 * len(rake) - len(fixed), room.capacity)
-    for count in ((len(rake) + 1) // 2 - len(fixed), more) if forecast else ():
-        if count > 0 and len(fixed) + count not in rakes:
-            rakes[len(fixed) + count] = place(count)
-
-    counts = sorted(rakes)
+    # The table also has no probes, the fixed ones alone, and half and twice as many as the plan.
+    total, place = len(fixed) + probes, _placer(survey, room, fixed, measures, shares)
+    others = ((total + 1) // 2, min(2 * total, len(fixed) + room.capacity)) if forecast else ()
+    rakes = {0: Rake.on_nodes(survey, [], measures)}
+    rakes |= {n: place(n - len(fixed)) for n in {len(fixed), total, *others} if n >= len(fixed)}
+    counts, rake = sorted(rakes), rakes[total]
     errors = np.full((len(survey.names), len(counts), len(_RATES)), np.nan)
     if forecast:
         cells = list(itertools.product(range(len(counts)), np.flatnonzero(known)))
         for row, column in tracked(cells, len(cells), "forecasting the error"):
             errors[:, row, column] = forecast.nrmse(rakes[counts[row]], periods[column])
     table = {name: errors[survey.names.index(name)] for name in measured.snapshots}
-    own = {name: x[counts.index(len(rake)), _OWN].item() for name, x in table.items()}
+    own = {name: x[counts.index(total), _OWN].item() for name, x in table.items()}
     rms = np.where(survey.seen, np.sqrt(survey.variance), np.nan).reshape(-1, *survey.shape)
     return Plan(
         positions={axis.name: at for axis, at in zip(measured.axes, rake.places.T, strict=True)},
@@ -133,6 +123,17 @@ def plan(
         axes=measured.axes,
         rms={name: rms[survey.names.index(name)] for name in table},
     )
+
+
+def _shares(survey: Survey, scored: np.ndarray) -> np.ndarray:
+    """(variable, node), each node's share of the variance in the mask `scored` (node,)."""
+    energy = survey.variance * scored
+    if not energy.any():
+        raise InputError(
+            "the snapshots are masked or never vary where the error counts, so there is "
+            "nothing to plan for. Check the data, or choose another region."
+        )
+    return energy / np.maximum(energy.sum(1, keepdims=True), np.finfo(float).tiny)
 
 
 def _placer(

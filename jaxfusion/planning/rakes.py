@@ -13,8 +13,8 @@ from jaxfusion._support.errors import InputError, naming
 from jaxfusion.data.axes import Axis
 from jaxfusion.data.geometry import probe_nodes
 from jaxfusion.data.measurements import Measurements
-from jaxfusion.io.atomic import PathLike, whole_file
-from jaxfusion.lab.names import COMPONENTS, SPACE, plain
+from jaxfusion.io.atomic import PathLike
+from jaxfusion.lab.names import SPACE, plain
 from jaxfusion.lab.opening import reading
 from jaxfusion.lab.probes.positions import read_rake
 from jaxfusion.planning.survey import Survey
@@ -124,27 +124,7 @@ def check_can_be_written(axes: Sequence[Axis]) -> None:
         )
 
 
-def write_rake(
-    path: PathLike,
-    overwrite: bool,
-    axes: Sequence[Axis],
-    names: Sequence[str],
-    positions: Mapping[str, np.ndarray],
-    measures: Sequence[Sequence[str]],
-) -> None:
-    """Write a row for each probe. One that measures several variables states no component."""
-    check_can_be_written(axes)
-    headings = [f"{axis.name} [{axis.units}]" if axis.units else axis.name for axis in axes]
-    rows = [["name", *map(_as_text, headings), "component"]]
-    for number, (name, own) in enumerate(zip(names, measures, strict=True)):
-        component = own[0] if len(own) == 1 and own[0] in COMPONENTS else ""
-        place = [repr(float(positions[axis.name][number])) for axis in axes]
-        rows.append([_as_text(name), *place, component])
-    with whole_file(path, overwrite) as growing:
-        growing.write_text("".join(",".join(row) + "\n" for row in rows), "utf-8", newline="")
-
-
-def _as_text(text: str) -> str:
+def as_cell(text: str) -> str:
     """A cell that no spreadsheet runs as a formula, whether it splits at commas or at semicolons.
 
     An apostrophe goes before a leading =, +, - or @. `import` takes it off again.

@@ -1,4 +1,4 @@
-"""A plan, and its picture."""
+"""A plan, with its file and its picture."""
 
 import dataclasses
 from typing import TYPE_CHECKING
@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxfusion.data.axes import Axis
-from jaxfusion.io.atomic import PathLike
-from jaxfusion.planning.rakes import write_rake
+from jaxfusion.io.atomic import PathLike, whole_file
+from jaxfusion.lab.names import COMPONENTS
+from jaxfusion.planning.rakes import as_cell, check_can_be_written
 from jaxfusion.plots.canvas import View, add_colour_bar, colour_scale, label, new_figure
 
 if TYPE_CHECKING:
@@ -21,13 +22,13 @@ class Plan:
 
     Attributes:
         positions: the probes' coordinates (probe,) by axis name, with the given ones first.
-        names: each probe's.
+        names: the name of each probe.
         probed: for each probe, the variables that it measures.
         snapshot_rate: in Hz, or per unit of time if that is not stated.
-        nrmse: by variable, or None where the measurements can't tell it.
+        nrmse: by variable, or None where it cannot be forecast.
         counts: (count,), the numbers of probes in `table`.
         rates: (rate,), its snapshot rates.
-        table: the NRMSE (count, rate) of each variable, and NaN where it can't be told.
+        table: the NRMSE (count, rate) of each variable, and NaN where it cannot be forecast.
         axes: the grid.
         rms: the fluctuation (*space) of each variable.
     """
@@ -45,7 +46,18 @@ class Plan:
 
     def save_rake(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the table of positions that `jaxfusion import --positions` reads."""
-        write_rake(path, overwrite, self.axes, self.names, self.positions, self.probed)
+        check_can_be_written(self.axes)
+        headings = [
+            f"{axis.name} [{axis.units}]" if axis.units else axis.name for axis in self.axes
+        ]
+        rows = [["name", *map(as_cell, headings), "component"]]
+        for number, (name, own) in enumerate(zip(self.names, self.probed, strict=True)):
+            # A probe that measures several variables states no component.
+            component = own[0] if len(own) == 1 and own[0] in COMPONENTS else ""
+            place = [repr(float(self.positions[axis.name][number])) for axis in self.axes]
+            rows.append([as_cell(name), *place, component])
+        with whole_file(path, overwrite) as growing:
+            growing.write_text("".join(",".join(row) + "\n" for row in rows), "utf-8", newline="")
 
     def plot(self) -> "Figure":
         """Draw, for each variable, the probes on its rms, and the table. It needs matplotlib."""

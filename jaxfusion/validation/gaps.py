@@ -18,7 +18,7 @@ from jaxfusion.methods import Method, Model, SpaceSpline, TimeSpline
 from jaxfusion.methods.base import estimated_at, fit_part
 from jaxfusion.methods.held_out import FOLDS, PHASES, Fields, HeldOut
 from jaxfusion.operators.readings import at_times
-from jaxfusion.validation.trial import Trial, held_out, spread
+from jaxfusion.validation.trial import Trial, held_out, sample
 
 _MOST_VALUES, _FEWEST_PERIODS = 2**20, 200
 """The sensors are read for as many periods as hold so many values, and for no fewer than this."""
@@ -121,7 +121,7 @@ def _narrowing_by_taylor(trial: Trial, name: str) -> np.ndarray:
     distance along the smoothest axis, which is Taylor's hypothesis.
     """
     record = trial.measured.snapshots[name]
-    runs = np.stack([record[k : k + 4] for k in spread(record.shape[0] - 3, trial.measured)[::4]])
+    runs = np.stack([record[k : k + 4] for k in sample(record.shape[0] - 3, trial.measured)[::4]])
     runs = runs - runs.mean((0, 1))
 
     def rms_changes(axis: int, most: int) -> np.ndarray:

@@ -10,10 +10,9 @@ from jaxfusion._support.errors import InputError
 from jaxfusion.data.blocks import LazyRecord, Record
 from jaxfusion.data.runs import select
 from jaxfusion.methods import Model
-from jaxfusion.methods.base import estimated_at, nested, retimed
+from jaxfusion.methods.base import caveats_of, estimated_at, nested, retimed
 from jaxfusion.methods.calibration import HeldOutErrors, expected_nrmse
 from jaxfusion.methods.held_out import Fields, HeldOut
-from jaxfusion.pipeline.caveats import caveats_of
 from jaxfusion.pipeline.records import blackout
 from jaxfusion.statistics.spacing import Spacing
 from jaxfusion.validation import gaps

@@ -22,9 +22,10 @@ from jaxfusion.pipeline.fitting import set_up
 from jaxfusion.pipeline.records import cleaned_runs
 from jaxfusion.pipeline.runs import joined_runs
 from jaxfusion.statistics.moments import pooled_mean
+from jaxfusion.statistics.subsets import affordable, spread
 
-_SAMPLE_BYTES, _SAMPLED = 8 * 2**20, (24, 512)
-"""A sample of whole fields takes so much memory, if their number then lies in this range."""
+_MOST_SAMPLED, _MEGABYTES = 512, 8
+"""A sample of whole fields has at most so many, in about so much memory."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,10 +88,10 @@ class Trial:
                     "too few snapshots: holding one out takes 5 while the sensors run. "
                     "Record longer."
                 )
-        held = held[spread(len(held), measured)]
+        held = held[sample(len(held), measured)]
         variances = {
             name: np.square(values - pooled_mean(values, pooled)).mean(0)
-            for name, values in snapshots_at(measured, spread(len(times), measured)).items()
+            for name, values in snapshots_at(measured, sample(len(times), measured)).items()
         }
         names = [axes[axis].name for axis in pooled]
         history = runs, measured, corrections or ([] if clean else None), caveats
@@ -120,7 +121,7 @@ def held_out(measured: Measurements, clock: np.ndarray) -> np.ndarray:
     return held[sampled(clock, times[held]) & ~beside_pause]
 
 
-def spread(count: int, measured: Measurements) -> np.ndarray:
+def sample(count: int, measured: Measurements) -> np.ndarray:
     """As many of `count` instants, evenly spread, as a sample of whole fields has room for."""
-    room = np.clip(_SAMPLE_BYTES // instant_bytes(measured.snapshots.values()), *_SAMPLED)
-    return np.linspace(0, count - 1, min(count, room)).round().astype(int)
+    values = instant_bytes(measured.snapshots.values()) // 4
+    return spread(count, affordable(_MOST_SAMPLED, values, _MEGABYTES))

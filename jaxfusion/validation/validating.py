@@ -36,10 +36,11 @@ def validate(
         clean: whether to mend faults of the sensors first. By default, the method decides.
         report: an HTML file to write the evidence to. This needs matplotlib.
         overwrite: whether the report may replace a file that exists.
-        **options: those of the method.
+        **options: the method's options.
 
     Returns:
-        The estimate for each variable.
+        By variable, the estimate of the true NRMSE as `.nrmse`, with `.held_out_nrmse`,
+        `.held_out`, `.coverage`, `.caveats` and `.reliable`.
     """
     method = as_method(method, options)
     if report is not None:
@@ -51,7 +52,7 @@ def validate(
     report_unused(model, model.setup.rig)
     results = _announced(method, validations(trial, model, held))
     if report is not None:
-        write_report(report, overwrite, trial, method, (model, held), results)
+        write_report(report, overwrite, trial, method, model, held, results)
     return results
 
 
@@ -63,7 +64,7 @@ def compare_methods(
     region: Region | None = None,
     clean: bool = True,
 ) -> dict[str, dict[str, Validation]]:
-    """Do as `validate` does for several methods, on the same cleaned data and held-out snapshots.
+    """Validate several methods, on the same cleaned data and held-out snapshots.
 
     Args:
         measured: one record, or a list of runs of one rig.

@@ -58,12 +58,18 @@ def _named(measured: Measurements, name: str, before: str = "") -> str:
     return label(before + name, measured.units.get(name), 80)
 
 
-def _frequency(measured: Measurements) -> str:
-    unit = measured.units.get("t", "").partition(" since ")[0]
-    return label("frequency", "Hz" if unit == "s" else unit and f"1/{unit}")
+def time_unit(measured: Measurements) -> str:
+    """The unit of a duration, which has no date of origin."""
+    return measured.units.get("t", "").partition(" since ")[0]
 
 
-def _mark_nyquist(panel: "Axes", measured: Measurements) -> None:
+def _frequency_axis(panel: "Axes", measured: Measurements) -> None:
+    """Lay frequency along a panel, and mark half the snapshot rate."""
+    unit = time_unit(measured)
+    panel.set(
+        xscale="log", xlabel=label("frequency", "Hz" if unit == "s" else unit and f"1/{unit}")
+    )
+    panel.minorticks_off()
     panel.axvline(0.5 / typical_step(measured.snapshot_times), color="0.4", linestyle=":")
 
 
@@ -108,10 +114,10 @@ def snapshots(trial: Trial, held: HeldOut, name: str) -> "Figure":
     scale = colour_scale(true[list(shown)])
     errors = colour_scale((mean - true)[list(shown)], centred=True)
     for (k, rank), (left, middle, right) in zip(shown.items(), rows, strict=True):
-        when = moment(float(f"{trial.times[k]:.10g}"), units)
+        when = moment(trial.times[k], units, trial.measured.snapshot_times)
         _draw(view, left, true[k], scale, f"{_named(trial.measured, name)} at {when}")
         _draw(view, middle, mean[k], scale, "its estimate")
-        _draw(view, right, mean[k] - true[k], errors, f"the error, which is the {rank}")
+        _draw(view, right, mean[k] - true[k], errors, f"its error ({rank})")
     return figure
 
 
@@ -149,19 +155,16 @@ def sensors(measured: Measurements, channels: Sequence[Channel], quantity: str) 
     colours, lines = colormaps["tab20"](np.r_[0:20:2, 1:20:2]), []
     for name, colour in zip(shown, colours, strict=False):
         for run, drift in zip(by_name[name], drifts[name], strict=True):
-            left.plot(run.frequencies, np.where(run.density > 0, run.density, np.nan), c=colour)
-            (line,) = right.plot(run.times, drift, ".-", color=colour, markersize=3)
+            density = np.where(run.density > 0, run.density, np.nan)
+            left.plot(run.frequencies, density, color=colour, linewidth=0.9)
+            (line,) = right.plot(run.times, drift, ".-", color=colour, linewidth=0.9, markersize=3)
         lines.append(line)
-    for line in (*left.lines, *right.lines):
-        line.set_linewidth(0.9)
-    _mark_nyquist(left, measured)
-    density = label(f"spectral density of {quantity}")
-    left.set(xscale="log", xlabel=_frequency(measured), ylabel=density)
+    left.set_ylabel(label(f"spectral density of {quantity}"))
     if any(channel.rms for channel in channels):
         left.set_yscale("log")
-    left.minorticks_off()
-    unit = measured.units.get("t", "").partition(" since ")[0]
-    right.set(xlabel=label("time from the start", unit), ylabel="local mean, over the rms")
+    _frequency_axis(left, measured)
+    right.set_xlabel(label("time from the start", time_unit(measured)))
+    right.set_ylabel("local mean, over the rms")
     right.set_ylim(np.minimum(right.get_ylim(), (-1, np.inf)).clip((-np.inf, 1)))
     names = [label(name if len(name) < 22 else f"{name[:20]}…") for name in shown]
     right.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
@@ -196,13 +199,11 @@ def resolved(measured: Measurements, wire: HeldOutWire) -> "Figure":
     densities = np.where(densities > 0, densities, np.nan)
     styles = {"wire": "black", "estimate": "C0", "error": "C3"}
     for density, (name, colour) in zip(densities, styles.items(), strict=True):
-        left.loglog(frequencies, density, color=colour, linewidth=1.2, label=name)
+        left.semilogy(frequencies, density, color=colour, linewidth=1.2, label=name)
     left.set_ylabel(label(f"spectral density of {wire.variable}"))
     left.legend()
-    right.semilogx(frequencies, np.maximum(1 - densities[2] / densities[0], 0), color="C0")
+    right.plot(frequencies, np.maximum(1 - densities[2] / densities[0], 0), color="C0")
     right.set(ylabel="share that is resolved", ylim=(-0.03, 1.03))
     for panel in (left, right):
-        _mark_nyquist(panel, measured)
-        panel.set_xlabel(_frequency(measured))
-        panel.minorticks_off()
+        _frequency_axis(panel, measured)
     return figure

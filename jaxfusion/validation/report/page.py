@@ -15,7 +15,7 @@ from jaxfusion._support.errors import InputError
 from jaxfusion._support.progress import stage
 from jaxfusion.data.axes import typical_step
 from jaxfusion.data.geometry import Rig
-from jaxfusion.data.measurements import Measurements, probe_label
+from jaxfusion.data.measurements import probe_label
 from jaxfusion.io.atomic import PathLike, whole_file
 from jaxfusion.methods import Method, Model
 from jaxfusion.methods.held_out import HeldOut
@@ -54,11 +54,11 @@ def write_report(
     overwrite: bool,
     trial: Trial,
     method: Method,
-    fitted: tuple[Model, HeldOut],
+    model: Model,
+    held: HeldOut,
     results: Mapping[str, Validation],
 ) -> None:
     """Write the page, given what `Trial.fit` returned for a method, and its scores."""
-    model, held = fitted
     with stage("drawing the report"):
         sections = {
             "The error": [*_summary(trial, model, results)],
@@ -101,13 +101,9 @@ def _figure(figure: "Figure", caption: str) -> str:
 
 def _summary(trial: Trial, model: Model, results: Mapping[str, Validation]) -> Iterator[str]:
     options = {key: value for key, value in json.loads(model.setup.options).items() if value != []}
-    scored = (
-        x.coordinates[at]
-        for x, at in zip(model.setup.rig.axes, np.nonzero(trial.nodes), strict=True)
-    )
     bounds = " and ".join(
-        f"{at.min():g} ≤ {axis.name} ≤ {at.max():g}"
-        for axis, at in zip(model.setup.rig.axes, scored, strict=True)
+        f"{axis.coordinates[at].min():g} ≤ {axis.name} ≤ {axis.coordinates[at].max():g}"
+        for axis, at in zip(trial.measured.axes, np.nonzero(trial.nodes), strict=True)
     )
     version, total = importlib.metadata.version("jaxfusion"), len(trial.measured.snapshot_times)
     method = repr(model.method) + f" with {json.dumps(options, ensure_ascii=False)}" * bool(options)
@@ -149,7 +145,6 @@ def _caveats(results: Mapping[str, Validation]) -> Iterator[str]:
 
 
 def _rig(trial: Trial, rig: Rig) -> Iterator[str]:
-    units = trial.measured.units
     grid = "; ".join(
         f"{axis.name} from {axis.coordinates[0]:g} to {axis.coordinates[-1]:g} {axis.units or ''}"
         f" on {len(axis)} nodes"
@@ -163,8 +158,9 @@ def _rig(trial: Trial, rig: Rig) -> Iterator[str]:
     def clock(times: np.ndarray) -> str:
         if len(times) < 2:
             return str(len(times) or "–")
-        unit = units.get("t", "").partition(" since ")[0]
-        return f"{len(times):,}, every {typical_step(times):.4g} {unit}"
+        return (
+            f"{len(times):,}, every {typical_step(times):.4g} {figures.time_unit(trial.measured)}"
+        )
 
     yield _table(
         ["run", "snapshots", "samples of the probes", "samples of the signals"],
@@ -227,7 +223,7 @@ def _coverage(trial: Trial, held: HeldOut) -> str:
 
 
 def _wire(trial: Trial, method: Method) -> Iterator[str]:
-    measured: Measurements = trial.measured
+    measured = trial.measured
     try:
         wire = HeldOutWire.of(trial, method)
     except InputError as refusal:

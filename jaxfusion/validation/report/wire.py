@@ -9,10 +9,11 @@ import scipy
 
 from jaxfusion._support.errors import FusionWarning, InputError
 from jaxfusion._support.progress import showing_progress
+from jaxfusion.cleaning.edits import hidden
 from jaxfusion.data.axes import typical_step
-from jaxfusion.data.blocks import LazyRecord, Record, cut, instant_bytes, same_length
+from jaxfusion.data.blocks import cut, instant_bytes, same_length
 from jaxfusion.data.geometry import Clocks, Rig, paused
-from jaxfusion.data.measurements import ImputationVariance, Measurements
+from jaxfusion.data.measurements import Measurements
 from jaxfusion.methods import Method
 from jaxfusion.methods.base import estimated_at, retimed
 from jaxfusion.operators.readings import node_stencil, weighted
@@ -58,7 +59,9 @@ class HeldOutWire:
         name, probe = _liveliest_wire(trial, rig)
         run = _stretch(measured)
         times, readings = measured.probe_times[run], measured.probes[name][run][:, probe]
-        rest = _without_probe(measured, probe)
+        own = np.arange(measured.probe_count) == probe
+        probes = {variable: hidden(record, own) for variable, record in measured.probes.items()}
+        rest = dataclasses.replace(measured, probes=probes)
         quiet = warnings.catch_warnings(action="ignore", category=FusionWarning)
         with quiet, showing_progress(False):  # This fit's forecast is not the record's.
             model = fit_unprepared(rest, method, trial.homogeneous, times)
@@ -120,19 +123,3 @@ def _stretch(measured: Measurements) -> slice:
     step = max(1, int(span // count))
     start = longest[max(0, (len(longest) - step * count) // 2)]
     return slice(start, min(start + step * count, longest[-1] + 1), step)
-
-
-def _without_probe(measured: Measurements, probe: int) -> Measurements:
-    kept = np.delete(np.arange(measured.probe_count), probe)
-
-    def narrowed(record: Record) -> Record:
-        shape = record.shape[0], len(kept)
-        return LazyRecord(lambda run: np.asarray(record[run])[:, kept], shape, record.dtype)
-
-    return dataclasses.replace(
-        measured,
-        probes={name: narrowed(record) for name, record in measured.probes.items() if len(kept)},
-        positions={axis: at[kept] for axis, at in measured.positions.items()},
-        probe_names=measured.probe_names[:probe] + measured.probe_names[probe + 1 :],
-        imputation_variance=ImputationVariance(),
-    )
