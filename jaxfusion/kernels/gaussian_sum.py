@@ -28,7 +28,7 @@ class GaussianSum(Kernel):
         log_lengths: (Gaussian, 1 + axes), along time and each axis.
         tilt: (Gaussian, 1 + axes, 1 + axes), of which the part below the diagonal is used.
         log_amplitudes: (Gaussian,).
-        mix: (Gaussian, variable, latent field, 2 + axes): a, then b.
+        mix: (Gaussian, variable, latent field, 2 + axes), the coefficient a and then the vector b.
     """
 
     drift: Array
@@ -46,8 +46,8 @@ class GaussianSum(Kernel):
         Args:
             lengths: (1 + axes,), in snapshot periods and then in nodes.
             drift: (axes,), or one number for all.
-            variables: how many it couples.
-            gaussians: how many it sums.
+            variables: the number of variables that the kernel couples.
+            gaussians: the number of Gaussians in the sum.
 
         Returns:
             A kernel of about unit variance.

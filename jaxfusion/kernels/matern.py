@@ -38,7 +38,7 @@ class Matern(Kernel):
 
         Args:
             lengths: (1 + axes,), in snapshot periods and then in nodes.
-            variance: the covariance at no lag.
+            variance: the covariance at zero lag.
             smoothness: 0.5, 1.5 or 2.5.
 
         Returns:

@@ -21,9 +21,9 @@ class Prior(Kernel):
     where both are zero. Variances are shares of the local variance of the flow.
 
     Attributes:
-        kernel: k.
-        log_nugget: (variable,), the variance of structure that is part of the flow, but has no
-            extent.
+        kernel: the kernel k.
+        log_nugget: (variable,), the variance of structure that is part of the flow, but is finer
+            than the grid.
         log_noise: (2, variable), the variance of the noise of the snapshots and of the probes.
         drift: (axes,), the nodes that the flow crosses in a snapshot period.
     """

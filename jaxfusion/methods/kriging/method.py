@@ -40,8 +40,8 @@ class Kriging(Method):
     """A Gaussian process over space and time, whose kernel is learned from the measurements.
 
     Attributes:
-        kernel: where learning starts. The default is a `GaussianSum`. Each region adds to it the
-            flow's drift, a nugget and the sensors' noise, unless it is a `Prior`, which has those.
+        kernel: the kernel to start learning from. The default is a `GaussianSum`. Each region adds
+            the flow's drift, a nugget and the sensors' noise, unless it is a `Prior` with its own.
         learn: whether to learn the kernel's leaves, region by region. If not, every region uses
             the kernel as it is.
     """
@@ -90,7 +90,10 @@ class Kriging(Method):
         return model, model.held_out(measured, indices)
 
     def least_nrmse(self, measured: Measurements, setup: Setup) -> float:
-        """Judge by the spacing of the sensors. A user's own kernel is always worth trying."""
+        """Return a high NRMSE if snapshots are far apart and probes see little, and otherwise 0.
+
+        With a user's own kernel it is always 0.
+        """
         if self.kernel is not None:
             return 0.0
         return Spacing.of(measured, setup.rig, setup.clocks).least_local_nrmse
