@@ -29,6 +29,8 @@ def flattened(tree: object) -> np.ndarray:
 
 def between(prior: Prior, rows: Points, columns: Points) -> np.ndarray:
     """The covariance matrix of the flow at two sets of points, in float64. Padding gives zeros."""
+    if not len(rows) or not len(columns):
+        return np.zeros((len(rows), len(columns)))
     lags, entries = lag_table(rows, columns, len(prior.log_nugget))
     values = values_at(prior, lags).astype(float)
     if not np.isfinite(values).all():

@@ -2,7 +2,6 @@
 
 import math
 import os
-import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxfusion._support.errors import InputError
+from jaxfusion._support.memory import trim_heap
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.blocks import aligned_empty
 from jaxfusion.gp.local import gram
@@ -45,10 +45,6 @@ def solve(
         prior = priors[members[0]]
         shared = first_stage(prior, tiles, members[0], masks)
         _store(number, (weights, *imputation), (shared.weights, *shared.imputation))
-        if not second:
-            variances[number] = shared.variances(masks)
-            yield
-            return
         stages = second_stages(prior, tiles, members, masks, shared)
         for kind, stage in zip(own, stages, strict=True):
             found = stage.forecast, stage.gain, stage.variances, *stage.imputation
@@ -56,9 +52,10 @@ def solve(
             yield
 
     try:
-        _in_threads(solve_first_kind, first_kinds, kinds)
+        _in_threads(solve_first_kind, first_kinds)
     except np.linalg.LinAlgError:
         raise gram.invalid(priors[0]) from None
+    trim_heap()
     table = Weights(
         np.stack([points.row for points in tiles.inputs]).astype(np.int32),
         tiles.first_kind,
@@ -79,34 +76,23 @@ def _store(number: int, stacks: Sequence[np.ndarray], values: Sequence[object]) 
         stack[number] = value
 
 
-def _in_threads(task: Callable[[int], Iterator[None]], tasks: int, steps: int) -> None:
+def _in_threads(task: Callable[[int], Iterator[None]], count: int) -> None:
     """Run numbered tasks, which yield after each step. An error or Ctrl-C stops them there."""
-    done: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     stop = threading.Event()
     # A thread does not inherit these settings from its parent.
     x64, device = jax.enable_x64.value, jax.default_device.value
 
     def run(number: int) -> None:
-        try:
-            with jax.enable_x64(x64), jax.default_device(device):
-                for _ in task(number):
-                    done.put(None)
-                    if stop.is_set():
-                        return
-        except BaseException as error:
-            done.put(error)
+        with jax.enable_x64(x64), jax.default_device(device):
+            for _ in task(number):
+                if stop.is_set():
+                    return
 
     # One task to a thread is faster than BLAS's own threads, which spin against XLA's.
     with threadpool_limits(1, "blas"):
         threads = ThreadPoolExecutor(min(4, os.cpu_count() or 1))
         try:
-            for number in range(tasks):
-                threads.submit(run, number)
-            for error in tracked(
-                (done.get() for _ in range(steps)), steps, "solving for the weights"
-            ):
-                if error:
-                    raise error
+            list(tracked(threads.map(run, range(count)), count, "solving for the weights"))
         finally:
             stop.set()
             threads.shutdown(cancel_futures=True)

@@ -37,15 +37,12 @@ class FirstStage(NamedTuple):
     imputation: list[np.ndarray]
     imputation_errors: list[np.ndarray]
 
-    def variances(self, masks: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The outputs' variances with all the inputs, and then without those of each mask."""
-        pairs = zip(masks, self.imputation_errors, strict=True)
-        extra = [_variance(self.weights[:, mask], error) for mask, error in pairs]
-        return [self.variance + more for more in (0, *extra)]
-
 
 class SecondStage(NamedTuple):
-    """The matrices of an `Update` for one kind, and what `FirstStage.variances` becomes."""
+    """The matrices of an `Update` for one kind of tile. With no second stage they are empty.
+
+    `variances` are the outputs', with all the inputs and then without those of each mask.
+    """
 
     forecast: np.ndarray
     gain: np.ndarray
