@@ -15,7 +15,7 @@ _CHUNK = 4096
 
 
 def values_at(prior: Prior, lags: np.ndarray) -> np.ndarray:
-    """The flow's covariance (variable, variable, count) at lags (1 + axes, count)."""
+    """Return the flow's covariance (variable, variable, count) at lags (1 + axes, count)."""
     padded = np.pad(lags, ((0, 0), (0, -lags.shape[1] % _CHUNK)))
     padded = padded.astype(jax.dtypes.canonicalize_dtype(float))
     parts = [_values(prior, chunk) for chunk in np.hsplit(padded, padded.shape[1] // _CHUNK)]
@@ -23,12 +23,12 @@ def values_at(prior: Prior, lags: np.ndarray) -> np.ndarray:
 
 
 def flattened(tree: object) -> np.ndarray:
-    """All the leaves of a pytree, as one vector in float64."""
+    """Return all the leaves of a pytree as one vector in float64."""
     return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
 
 
 def between(prior: Prior, rows: Points, columns: Points) -> np.ndarray:
-    """The covariance matrix of the flow at two sets of points, in float64. Padding gives zeros."""
+    """Return the flow's covariance between two sets of points, in float64. Padding gives zeros."""
     if not len(rows) or not len(columns):
         return np.zeros((len(rows), len(columns)))
     lags, entries = lag_table(rows, columns, len(prior.log_nugget))
@@ -41,7 +41,7 @@ def between(prior: Prior, rows: Points, columns: Points) -> np.ndarray:
 
 
 def of_readings(prior: Prior, points: Points) -> np.ndarray:
-    """The covariance matrix of what the sensors read. Padding is white noise of unit variance."""
+    """Return the covariance of what the sensors read. Padding is white noise of unit variance."""
     matrix = between(prior, points, points)
     noise = np.asarray(prior.noise)[points.sensor, points.variable]
     matrix[np.diag_indices(len(points))] += np.where(points.row < 0, 1, noise)
@@ -49,7 +49,7 @@ def of_readings(prior: Prior, points: Points) -> np.ndarray:
 
 
 def invalid(prior: Prior, fault: str = "is not positive definite") -> InputError:
-    """The error for a kernel that is no covariance."""
+    """Return the error to raise for a kernel that is not a valid covariance."""
     return InputError(
         f"the kernel {name_of(prior.kernel)} {fault}. Make it a covariance for all real values of "
         "its leaves, and check its starting values, or use the method 'diagonal'."

@@ -15,13 +15,16 @@ _HALO = 1.5
 """A tile reads the bounding snapshots this many nodes around it, and further where thinned."""
 _MOST_NODES = 520
 _MOST_PROBE_VALUES = 640
+"""The most nodes of one snapshot, and the most samples of the probes, that a tile reads."""
 _WEIGHT_BYTES = 800 * 2**20
 """Neighbourhoods shrink, as far as they can, to keep all the weights within this."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Neighbourhoods:
-    """The tiles under one pattern. A kind is the tiles of one region that have like inputs.
+    """The inputs and outputs of all the tiles, for one pattern of times.
+
+    Tiles of one region whose inputs are shifts of one another are of one *kind*, and share weights.
 
     Where many kinds differ only in their probes, the inputs are taken in two stages: first the
     snapshots, whose weights those kinds share, and then the probes.

@@ -30,6 +30,9 @@ class Points:
 
     Attributes:
         places: (point, 1 + axes), in periods and in nodes from some origin.
+        variable: (point,), its number in alphabetical order.
+        sensor: (point,), `SNAPSHOT`, `PROBE` or `FIELD`.
+        row: (point,), where its value is in an interval's column.
     """
 
     places: np.ndarray
@@ -106,7 +109,7 @@ class Layout:
     def in_snapshot(
         self, origin: np.ndarray, offsets: np.ndarray, frame: int, lag: float, count: int
     ) -> Points:
-        """The first `count` values of one frame that lie at `offsets` from `origin`."""
+        """Return the first `count` values of one frame that lie at `offsets` from `origin`."""
         for searched in (offsets[:count], offsets):  # Away from edges and masks, the first suffice.
             flat = self.tiling.flat(origin + searched)
             found = np.nonzero((flat >= 0)[:, None] & self.seen.T[flat])
@@ -119,7 +122,7 @@ class Layout:
     def in_probes(
         self, origin: np.ndarray, box: Sequence[int], frames: int, lags: Sequence[float], count: int
     ) -> Points:
-        """The `count` wires nearest to a box, at each of `lags`."""
+        """Return the `count` wires nearest to a box, at each of `lags`."""
         half = (np.array(box) - 1) / 2
         offsets = self.tiling.nearest_image(self.wire_nodes[self.useful] - origin, half)
         # Under the 4-norm, a lattice's whole ring around the box comes before anything further.
@@ -135,9 +138,12 @@ class Layout:
     def swath(
         self, box: Sequence[int], start: np.ndarray, end: np.ndarray, sparse: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes around a box that moves from `start` to `end`, most useful first.
+        """List the nodes around a box that moves from `start` to `end`, the nearest first.
 
-        Returns their offsets from the box's origin, and their distances, lessened by thinning.
+        Returns:
+            Their offsets from the box's origin, and their distances from its path. Thinning
+            shortens the distance of some, so that far nodes are read on a coarser grid. With
+            `sparse`, the nodes on the path are thinned too.
         """
         first, last = (
             tuple(np.round(x * LONGEST_PATH / max(LONGEST_PATH, *abs(x))).astype(int))

@@ -16,20 +16,18 @@ from jaxfusion._support.progress import tracked
 from jaxfusion.data.blocks import aligned_empty
 from jaxfusion.gp.local import gram
 from jaxfusion.gp.local.neighbourhoods import Neighbourhoods
+from jaxfusion.gp.local.regions import Regions
 from jaxfusion.gp.local.stages import first_stage, second_stages
 from jaxfusion.gp.local.tiles import Tiling
 from jaxfusion.gp.local.weights import Missing, Update, Weights
-from jaxfusion.kernels import Prior
 
 _LARGEST_BATCH = 16
 _COST_OF_A_BATCH = 1.5
 """Fetching a batch's weights takes about as long as multiplying so many tiles by them."""
 
 
-def solve(
-    tiles: Neighbourhoods, missing: tuple[Missing, ...], priors: Sequence[Prior], tiling: Tiling
-) -> Weights:
-    """Solve for each kind of tile. `priors` has one for each tile."""
+def solve(tiles: Neighbourhoods, missing: tuple[Missing, ...], regions: Regions) -> Weights:
+    """Solve for the weights of each kind of tile, and for how it does without `missing` inputs."""
     masks = [np.repeat(which, tiles.sizes) for which in missing]
     outputs, first, second = len(tiles.outputs), tiles.first, tiles.second
     first_kinds, kinds = tiles.first_kind.max() + 1, len(tiles.representatives)
@@ -42,7 +40,7 @@ def solve(
     def solve_first_kind(number: int) -> Iterator[None]:
         own = np.flatnonzero(tiles.first_kind[tiles.representatives] == number)
         members = tiles.representatives[own]
-        prior = priors[members[0]]
+        prior = regions.priors[regions.of_tile[members[0]]]
         shared = first_stage(prior, tiles, members[0], masks)
         _store(number, (weights, *imputation), (shared.weights, *shared.imputation))
         stages = second_stages(prior, tiles, members, masks, shared)
@@ -54,14 +52,14 @@ def solve(
     try:
         _in_threads(solve_first_kind, first_kinds)
     except np.linalg.LinAlgError:
-        raise gram.invalid(priors[0]) from None
+        raise gram.invalid(regions.priors[0]) from None
     trim_heap()
     table = Weights(
         np.stack([points.row for points in tiles.inputs]).astype(np.int32),
         tiles.first_kind,
         weights,
         imputation,
-        _on_grid(variances, tiles, tiling),
+        _on_grid(variances, tiles, regions.tiling),
         tiles.pattern,
         missing,
         tiles.sizes,
@@ -111,7 +109,7 @@ def _batches(kind: np.ndarray) -> np.ndarray:
 
 
 def _on_grid(variances: np.ndarray, tiles: Neighbourhoods, tiling: Tiling) -> np.ndarray:
-    """From variances (kind, 1 + missing, output) to `Weights.deviations`."""
+    """Average the tiles' variances (kind, 1 + missing, output) into `Weights.deviations`."""
     nodes, shares = tiling.shares()
     by_node = variances.reshape(*variances.shape[:2], nodes.shape[1], -1).swapaxes(1, 2)
     total = np.zeros((math.prod(tiling.shape), *by_node.shape[2:]), np.float32)
@@ -123,7 +121,7 @@ def _on_grid(variances: np.ndarray, tiles: Neighbourhoods, tiling: Tiling) -> np
 
 
 def _aligned(*shape: int) -> np.ndarray:
-    """Room for weights, in the precision that JAX works in."""
+    """Allocate an array of weights, in the precision that JAX works in."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
     try:
         return aligned_empty(shape, dtype)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfusion.gp.conditioning import Conditional, condition
 from jaxfusion.gp.conditioning import precision as inverse
 from jaxfusion.gp.local import gram
 from jaxfusion.gp.local.neighbourhoods import Neighbourhoods
@@ -18,6 +19,7 @@ from jaxfusion.gp.local.points import Points
 from jaxfusion.kernels import Prior
 
 _KINDS_AT_ONCE = 8
+"""So many kinds of tile share the covariances of the probes that they have in common."""
 
 
 class FirstStage(NamedTuple):
@@ -76,7 +78,6 @@ def second_stages(
     """Condition on the remaining inputs of each of some tiles that share their first stage."""
     snapshots = tiles.inputs[members[0]][: tiles.first]
     for start in range(0, len(members), _KINDS_AT_ONCE):
-        # The kinds of a lattice have most of their probes in common.
         own = [tiles.inputs[tile][tiles.first :] for tile in members[start:][:_KINDS_AT_ONCE]]
         probes = Points.join(own)
         keys = np.column_stack([probes.places, probes.variable])
@@ -118,23 +119,23 @@ def _without(
     return imputation, _variance(on_missing, joint[unknown][:, unknown] - imputation @ cross.T)
 
 
-def _filter(prior: Prior, tiles: Neighbourhoods, tile: int) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of the probes' filter at one instant, and the covariances that they come from."""
-    near = gram.between(prior, tiles.outputs[:: len(tiles.pattern.knots)], tiles.tapped[tile])
-    return near @ inverse(gram.of_readings(prior, tiles.tapped[tile])), near
+def _filter(prior: Prior, tiles: Neighbourhoods, tile: int) -> Conditional:
+    """Condition a tile at one instant on the probes around that instant."""
+    outputs, inputs = tiles.outputs[:: len(tiles.pattern.knots)], tiles.tapped[tile]
+    return condition(gram.of_readings(prior, inputs), gram.between(prior, outputs, inputs))
 
 
 def _output_variance(prior: Prior, tiles: Neighbourhoods, tile: int) -> np.ndarray:
-    """Return the outputs' prior variance. With a filter, the outputs are the flow less its part."""
+    """Return the outputs' prior variance. With a filter, they are the flow less its estimate."""
     at_no_lag = gram.values_at(prior, np.zeros((tiles.outputs.places.shape[1], 1)))[..., 0]
     variance = at_no_lag.diagonal().astype(float)[tiles.outputs.variable]
     if tiles.tapped and tiles.pattern.snapshots:
-        variance -= np.repeat(_rowwise(*_filter(prior, tiles, tile)), len(tiles.pattern.knots))
+        variance -= np.repeat(_filter(prior, tiles, tile).explained, len(tiles.pattern.knots))
     return variance
 
 
 def _cross(prior: Prior, tiles: Neighbourhoods, tile: int, inputs: Points) -> np.ndarray:
-    """The prior covariance (output, input)."""
+    """Return the prior covariance (output, input), of the same outputs as `_output_variance`."""
     cross, knots = gram.between(prior, tiles.outputs, inputs), tiles.pattern.knots
     if tiles.tapped and tiles.pattern.snapshots:
         tapped, (weights, _) = tiles.tapped[tile], _filter(prior, tiles, tile)

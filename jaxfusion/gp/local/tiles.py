@@ -63,6 +63,11 @@ class Tiling:
         """The number of tiles along each axis."""
         return tuple(map(len, self.origins))
 
+    @property
+    def nodes(self) -> np.ndarray:
+        """All the nodes of the grid, (node, axis)."""
+        return np.indices(self.shape).reshape(len(self.shape), -1).T
+
     @functools.cached_property
     def corners(self) -> np.ndarray:
         """The origin of each tile, (tile, axis)."""
@@ -74,7 +79,7 @@ class Tiling:
         return np.indices(self.box).reshape(len(self.box), -1).T
 
     def flat(self, nodes: np.ndarray) -> np.ndarray:
-        """The flat number of each node (..., axis), and -1 for one that is off the grid."""
+        """Return the flat number of each node (..., axis), and -1 for one that is off the grid."""
         numbers, inside = 0, True
         for axis, (size, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
             along = nodes[..., axis] % size
@@ -87,7 +92,7 @@ class Tiling:
         return nodes - np.where(self.periodic, turns * self.shape, 0)
 
     def ramps(self, axis: int, nodes: np.ndarray) -> np.ndarray:
-        """Weights (node, row of tiles) that sum to one, and fall linearly from a row's middle."""
+        """Return weights (node, row of tiles) that sum to 1, and fall from each row's middle."""
         middles = np.array(self.origins[axis]) + self.widths[axis] / 2
         period = self.shape[axis] if self.periodic[axis] else None
         if period:
@@ -96,12 +101,12 @@ class Tiling:
         return np.stack([np.interp(nodes, middles, row, period=period) for row in rows], 1)
 
     def nearest(self, nodes: np.ndarray) -> np.ndarray:
-        """The tile whose middle is nearest to each node (point, axis), even off the grid."""
+        """Return the tile whose middle is nearest to each node (point, axis), even off the grid."""
         rows = [self.ramps(axis, along).argmax(1) for axis, along in enumerate(nodes.T)]
         return np.ravel_multi_index(rows, self.rows)
 
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """The flat nodes (tile, node) of each tile, and its share in the estimate there."""
+        """Return the flat nodes (tile, node) of each tile, and its share in the estimate there."""
         nodes = self.corners[:, None] + self.offsets
         closing = [
             origins[0] + size for origins, size in zip(self.origins, self.shape, strict=True)
@@ -114,13 +119,13 @@ class Tiling:
 
 
 def probe_spacing(nodes: np.ndarray) -> float:
-    """The usual distance in nodes from a probe to the next, and infinity if there is no next."""
+    """Return the median distance in nodes to the nearest probe, or infinity for under two."""
     places = np.unique(nodes, axis=0)
     return float(np.median(KDTree(places).query(places, [2])[0])) if len(places) > 1 else np.inf
 
 
 def _in_step(usual: float, spacing: int) -> int:
-    """The multiple or divisor of a lattice's spacing that is nearest to the usual width."""
+    """Return the multiple or divisor of a lattice's spacing that is nearest to the usual width."""
     choices = [w for w in range(2, 2 * round(usual)) if w % spacing == 0 or spacing % w == 0]
     best = min(choices, key=lambda width: abs(np.log(width / usual)), default=round(usual))
     return best if best >= 0.6 * usual else round(usual)

@@ -1,7 +1,7 @@
 """Kriging's cost C(z): the Gaussian process of a whole small record, as dense matrices."""
 
-import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,139 +26,111 @@ _REACH = 2.5
 """Measurements more periods than this beyond the output are left out, as in the model."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Instrument:
-    """The snapshots or the probes: scaled `values` (time, column), and where each was read.
+class _Instrument(NamedTuple):
+    """The snapshots or the probes.
 
     Attributes:
+        values: (time, column), their scaled fluctuations.
+        times: (time,).
         instant: (time,), the output instant of each time, or -1.
-        node: (column,), the flat node whose value each column reads, or -1.
+        columns: where each column is read. Its `row` is its flat node, or -1 if it is on none.
         useful: (column,), whether it has a fluctuation.
     """
 
-    sensor: int
     values: jax.Array
     times: np.ndarray
     instant: np.ndarray
-    places: np.ndarray
-    variable: np.ndarray
-    node: np.ndarray
+    columns: Points
     useful: np.ndarray
 
+    def on_nodes(self, variable: int) -> np.ndarray:
+        """Return whether each column reads a node of one variable."""
+        return (self.columns.variable == variable) & (self.columns.row >= 0)
+
     def others(self, variable: int, output: np.ndarray) -> tuple[Points, jax.Array]:
-        """The readings near the output that are no values of one variable's z."""
+        """Return the readings near the output that are no values of one variable's z."""
         near = (self.times > output[0] - _REACH) & (self.times < output[-1] + _REACH)
-        of_z = (self.instant >= 0)[:, None] & (self.variable == variable) & (self.node >= 0)
+        of_z = np.outer(self.instant >= 0, self.on_nodes(variable))
         time, column = np.nonzero(near[:, None] & self.useful & ~of_z)
-        lag, places, row = self.times[time], self.places[column], np.zeros(len(time), int)
-        return Points.at(lag, places, self.variable[column], self.sensor, row), self.values[
-            time, column
-        ]
+        points = self.columns[column]
+        points.places[:, 0] = self.times[time]
+        return points, self.values[time, column]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class WholeRecord:
-    """Where and when a record is measured, and the snapshots' scaling."""
+class WholeRecord(NamedTuple):
+    """Where and when a record is measured, the snapshots' scaling, and the priors."""
 
     rig: Rig
     timeline: Timeline
     layout: Layout
     scaling: Scaling
+    regions: Regions
 
-    def costs(self, regions: Regions, snapshots: jax.Array, probes: jax.Array) -> dict[str, Cost]:
+    def costs(self, snapshots: jax.Array, probes: jax.Array) -> dict[str, Cost]:
         """Return each variable's cost, given the scaled fluctuations."""
-        instruments, names = self._instruments(snapshots, probes), sorted(self.rig.variables)
-        return {
-            name: self._cost(regions, instruments, names.index(name)) for name in self.rig.variables
-        }
+        timeline, layout, names = self.timeline, self.layout, sorted(self.rig.variables)
 
-    def _instruments(self, *values: jax.Array) -> list[_Instrument]:
-        rig, timeline, layout = self.rig, self.timeline, self.layout
-
-        def instants(times: np.ndarray) -> np.ndarray:
+        def instrument(
+            values: jax.Array, times: np.ndarray, columns: Points, useful: np.ndarray
+        ) -> _Instrument:
             index = fractional_index(timeline.output, times, ON_TICK)
-            return np.where(np.isin(index, np.arange(len(timeline.output))), index, -1).astype(int)
+            instant = np.where(np.isin(index, np.arange(len(timeline.output))), index, -1)
+            return _Instrument(values, times, instant.astype(int), columns, useful)
 
         variable, node = np.indices(layout.seen.shape).reshape(2, -1)
-        places, times = np.column_stack(np.unravel_index(node, rig.shape)), timeline.frames
-        times, frames = times[timeline.taken >= 0], values[0].reshape(len(values[0]), -1)
-        found = [
-            _Instrument(
-                SNAPSHOT,
-                frames,
-                times,
-                instants(times),
-                places,
-                variable,
-                node,
-                layout.seen.ravel(),
-            )
-        ]
-        if rig.probed:
-            places, variable, times = layout.wire_nodes, layout.wire_variable, timeline.probes
+        columns = Points.at(0.0, layout.tiling.nodes[node], variable, SNAPSHOT, node)
+        times, frames = timeline.frames[timeline.taken >= 0], snapshots.reshape(len(snapshots), -1)
+        instruments = {"snapshots": instrument(frames, times, columns, layout.seen.ravel())}
+        if self.rig.probed:
+            places, variable = layout.wire_nodes, layout.wire_variable
             node = layout.tiling.flat(layout.nearest_nodes)
             on_node = (places == layout.nearest_nodes).all(1) & layout.seen[variable, node]
-            node, useful = np.where(on_node, node, -1), np.isin(np.arange(len(node)), layout.useful)
-            found.append(
-                _Instrument(
-                    PROBE, values[1], times, instants(times), places, variable, node, useful
-                )
-            )
-        return found
+            columns = Points.at(0.0, places, variable, PROBE, np.where(on_node, node, -1))
+            useful = np.isin(np.arange(len(node)), layout.useful)
+            instruments["probes"] = instrument(probes, timeline.probes, columns, useful)
+        return {name: self._cost(instruments, names.index(name)) for name in self.rig.variables}
 
-    def _cost(self, regions: Regions, instruments: list[_Instrument], variable: int) -> Cost:
+    def _cost(self, instruments: dict[str, _Instrument], variable: int) -> Cost:
         rig, output, scaling = self.rig, self.timeline.output, self.scaling
-        shape, size = (len(output), *rig.shape), len(output) * math.prod(rig.shape)
-        others, readings = zip(*(own.others(variable, output) for own in instruments), strict=True)
-        if (count := size + sum(map(len, others))) > _MOST_VALUES:
-            raise InputError(
-                f"kriging's cost is a dense matrix over {count} values here, and takes "
-                f"{_MOST_VALUES} at most. Fit a smaller field, or give `fit` fewer output times."
-            )
-        instant, *nodes = np.indices(shape).reshape(len(shape), -1)
-        alike = np.full(size, variable)
-        points = Points.join(
-            [*others, Points.at(output[instant], np.column_stack(nodes), alike, FIELD, 0 * alike)]
-        )
-        weights = regions.shares(points.places[:, 1:])
-        lags, entries = gram.lag_table(points, points, len(rig.variables))
-        # Each lag along a periodic axis is taken the short way round.
-        lags[1:] = regions.tiling.nearest_image(lags[1:].T, np.zeros(len(rig.shape))).T
-        fluctuation, covariance, noise = _conditioned(
-            regions.priors,
-            weights,
-            lags,
-            entries,
-            points.sensor,
-            points.variable,
-            jnp.hstack(readings),
-        )
-
+        fluctuation, covariance, noise = self._prior(list(instruments.values()), variable)
         # A node that never varies is independent of the others, at its mean or in a mask at zero.
         mean, rms = np.nan_to_num(scaling.mean[variable]), np.asarray(scaling.rms[variable])
         everywhere = np.tile(rms, len(output))
         covariance = covariance * np.outer(everywhere, everywhere) + np.diag(everywhere == 0)
         expected = mean + rms * fluctuation.reshape(len(output), -1)
-        terms = [Term(expected.reshape(shape), Dense(covariance), name="prior")]
-        for own, name in zip(instruments, ("snapshots", "probes"), strict=False):
-            times = np.flatnonzero(own.instant >= 0)
-            columns = np.flatnonzero((own.variable == variable) & (own.node >= 0))
-            if not len(times) or not len(columns):
+        terms = [Term(expected.reshape(-1, *rig.shape), Dense(covariance), name="prior")]
+        for sensor, (name, own) in enumerate(instruments.items()):
+            times, columns = np.flatnonzero(own.instant >= 0), own.on_nodes(variable)
+            if not len(times) or not columns.any():
                 continue
-            node, places = own.node[columns], own.places[columns].T
-            positions = {
-                axis.name: axis.position(at) for axis, at in zip(rig.axes, places, strict=True)
-            }
-            read = observation(
-                output, rig.axes, output[own.instant[times]], positions if own.sensor else None
-            )
-            target = mean[node] + rms[node] * own.values[times[:, None], columns]
-            variance = noise[own.sensor, node] * rms[node] ** 2 + (rms[node] == 0)
-            sizes = read.output_shape
-            terms.append(
-                Term(target.reshape(sizes), Diagonal(variance.reshape(sizes[1:])), read, name)
-            )
+            node, places = own.columns.row[columns], own.columns.places[columns, 1:]
+            positions = {axis.name: axis.position(places[:, k]) for k, axis in enumerate(rig.axes)}
+            read_at = output[own.instant[times]]
+            read = observation(output, rig.axes, read_at, positions if sensor == PROBE else None)
+            target = mean[node] + rms[node] * own.values[times][:, columns]
+            target = target.reshape(read.output_shape)
+            variance = noise[sensor, node] * rms[node] ** 2 + (rms[node] == 0)
+            terms.append(Term(target, Diagonal(variance.reshape(target.shape[1:])), read, name))
         return Cost(*terms)
+
+    def _prior(self, instruments: list[_Instrument], variable: int) -> tuple[jax.Array, ...]:
+        """Return `_conditioned` for one variable's z, given the readings that are not of z."""
+        output, tiling = self.timeline.output, self.layout.tiling
+        others, readings = zip(*(own.others(variable, output) for own in instruments), strict=True)
+        if (count := len(output) * math.prod(tiling.shape) + sum(map(len, others))) > _MOST_VALUES:
+            raise InputError(
+                f"kriging's cost is a dense matrix over {count} values here, and takes "
+                f"{_MOST_VALUES} at most. Fit a smaller field, or give `fit` fewer output times."
+            )
+        instant, node = np.indices((len(output), len(tiling.nodes))).reshape(2, -1)
+        z = Points.at(output[instant], tiling.nodes[node], 0 * node + variable, FIELD, node)
+        points = Points.join([*others, z])
+        lags, entries = gram.lag_table(points, points, len(self.rig.variables))
+        # Each lag along a periodic axis is taken the short way round.
+        lags[1:] = tiling.nearest_image(lags[1:].T, np.zeros(len(tiling.shape))).T
+        regions = self.regions.priors, self.regions.shares(points.places[:, 1:])
+        known = jnp.hstack(readings)
+        return _conditioned(*regions, lags, entries, points.sensor, points.variable, known)
 
 
 @jax.jit

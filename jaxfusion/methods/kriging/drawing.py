@@ -6,7 +6,6 @@ that holds its noise. In space the grid is padded, and taken as periodic.
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,7 @@ import scipy.fft
 
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.data.axes import Axis
-from jaxfusion.data.geometry import Rig
-from jaxfusion.gp.local.points import PROBE, SNAPSHOT
+from jaxfusion.gp.local.points import PROBE, SNAPSHOT, Layout
 from jaxfusion.gp.local.regions import Regions
 from jaxfusion.gp.sampling import labelled_noise
 from jaxfusion.kernels import Prior
@@ -57,17 +55,16 @@ class PriorDraw:
     lattice: TimeLattice = static()
 
     @classmethod
-    def of(cls, regions: Regions, rig: Rig, lattice: TimeLattice) -> "PriorDraw":
+    def of(cls, regions: Regions, layout: Layout, lattice: TimeLattice) -> "PriorDraw":
         """Work out the filter of each region's prior."""
         tiling, priors = regions.tiling, regions.priors
-        names, labels = sorted(rig.variables), regions.of_tile.reshape(tiling.rows)
-        places = rig.nodes[np.concatenate([rig.wires[name] for name in names])]
-        variable = np.repeat(np.arange(len(names)), [len(rig.wires[name]) for name in names])
+        labels, places = regions.of_tile.reshape(tiling.rows), layout.wire_nodes
         crossed = np.abs(regions.drifts).max(0) * lattice.reach * lattice.step / 2
         # A narrow box blurs the ties between variables, such as continuity, that the weights use.
-        least = _MARGIN * (3 if names[1:] else 1)
+        least = _MARGIN * (3 if len(layout.seen) > 1 else 1)
         margins = np.minimum(least + crossed.astype(int), _MOST_MARGIN)
-        lines, domain = zip(*map(_padded, rig.axes, places.T, margins), strict=True)
+        padded = map(_padded, tiling.shape, tiling.periodic, places.T, margins)
+        lines, domain = zip(*padded, strict=True)
         cut = tuple(axis for axis in range(labels.ndim) if np.diff(labels, axis=axis).any())
 
         shares = np.equal.outer(np.arange(len(priors)), labels).astype(float)
@@ -80,14 +77,13 @@ class PriorDraw:
         filters = [_filter(prior, tuple(sizes.values()), cut, lattice) for prior in priors]
 
         noise = jnp.sqrt(jnp.stack([prior.noise for prior in priors]))
-        grid = np.indices(rig.shape).reshape(len(domain), -1).T
         return cls(
             jnp.stack(filters),
             nodes,
             weights,
-            _wires(domain, places, variable) if len(places) else None,
-            noise[regions.at(grid), SNAPSHOT].T,
-            noise[regions.at(places), PROBE, variable],
+            _wires(domain, places, layout.wire_variable) if len(places) else None,
+            noise[regions.at(tiling.nodes), SNAPSHOT].T,
+            noise[regions.at(places), PROBE, layout.wire_variable],
             domain,
             cut,
             lattice,
@@ -99,27 +95,21 @@ class PriorDraw:
         noise = labelled_noise(key, labels, shape, self.filters.real.dtype)
         order = (1, *(2 + axis for axis in self.cut), *_whole(self.domain, self.cut, 2), 0)
         noise, dense = noise.transpose(order), range(1 + len(self.cut), len(order))
-        spectrum = _transform(jnp.fft.rfft(noise), dense[:-1], jnp.fft.fft)
+        spectrum = jnp.fft.fftn(jnp.fft.rfft(noise), axes=dense[:-1])
         by_node = spectrum.reshape(len(spectrum), math.prod(noise.shape[1 : dense[0]]), -1)
         along_cut = range(1, 1 + len(self.cut))
 
         def add_region(total: jax.Array, region: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             response, nodes, weights = region
-            box = _transform(by_node[:, nodes], along_cut, jnp.fft.fft)
-            box = _transform((response * box).sum(1), along_cut, jnp.fft.ifft)
+            box = jnp.fft.fftn(by_node[:, nodes], axes=along_cut)
+            box = jnp.fft.ifftn((response * box).sum(1), axes=along_cut)
             return total.at[:, nodes].add(weights[..., None].astype(noise.dtype) * box), None
 
         regions = tuple(map(jnp.asarray, (self.filters, self.nodes, self.weights)))
         total = jax.lax.scan(add_region, jnp.zeros_like(by_node), regions)[0]
-        total = _transform(total.reshape(spectrum.shape), dense[:-1], jnp.fft.ifft)
+        total = jnp.fft.ifftn(total.reshape(spectrum.shape), axes=dense[:-1])
         drawn = jnp.fft.irfft(total, lattice.length)[..., lattice.reach : -lattice.reach]
         return drawn.transpose(np.argsort(order))
-
-
-def _transform(values: jax.Array, axes: range, along: Callable[..., jax.Array]) -> jax.Array:
-    for axis in axes:
-        values = along(values, axis=axis)
-    return values
 
 
 def _whole(domain: tuple[int, ...], cut: tuple[int, ...], first: int) -> list[int]:
@@ -135,12 +125,12 @@ def _filter(
     return response.reshape(*response.shape[: 2 + len(cut)], -1)
 
 
-def _padded(axis: Axis, probes: np.ndarray, margin: int) -> tuple[np.ndarray, int]:
-    """The nodes along an axis that the field and the probes read, and the size of the domain."""
-    if axis.period or len(axis) == 1:
-        return np.arange(len(axis)), len(axis)
+def _padded(size: int, wraps: bool, probes: np.ndarray, margin: int) -> tuple[np.ndarray, int]:
+    """Return the nodes of an axis that the field and the probes read, and the domain's size."""
+    if wraps or size == 1:
+        return np.arange(size), size
     low, high = math.floor(probes.min(initial=1)) - 1, math.ceil(probes.max(initial=0)) + 1
-    line = np.arange(min(0, low), max(len(axis), high + 1))
+    line = np.arange(min(0, low), max(size, high + 1))
     return line, scipy.fft.next_fast_len(len(line) + 3 * int(margin))
 
 

@@ -1,4 +1,4 @@
-"""How fast the flow crosses the grid. The likelihood finds that only from a good start."""
+"""The velocity at which the flow crosses the grid, which learning needs as a start."""
 
 from typing import NamedTuple
 

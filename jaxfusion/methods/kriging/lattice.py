@@ -19,6 +19,7 @@ from jaxfusion.operators.sampling import resampling
 
 _LEAST_REACH, _MOST_REACH = 8, 96
 _LEAST_KEPT = 88
+"""A chunk gives at least so many ticks, so that little of its noise is only margin."""
 _FRACTIONS = 2**16
 """A sensor's noise is keyed by its time, in units of a tick over this."""
 
@@ -75,12 +76,12 @@ class TimeLattice:
         return self.length - 2 * self.reach
 
     def ticks(self, times: np.ndarray, period: float) -> np.ndarray:
-        """Times as numbers of ticks, which are whole for those that are nearly so."""
+        """Convert times to numbers of ticks, and round those that are nearly whole."""
         ticks = (times - self.origin) / (self.step * period)
         return np.where(abs(ticks - ticks.round()) <= ON_TICK, ticks.round(), ticks)
 
     def labels(self, times: np.ndarray, period: float) -> np.ndarray:
-        """A label (time, 2) for each time, by which to key noise."""
+        """Return the label (time, 2) that seeds the sensors' noise at each time."""
         ticks = (times - self.origin) / (self.step * period)
         return words((ticks * _FRACTIONS).round())
 
@@ -117,13 +118,13 @@ class TimeLattice:
 
 
 def words(numbers: np.ndarray) -> np.ndarray:
-    """Whole numbers as two words (..., 2) of 32 bits each, which JAX can hold."""
+    """Split whole numbers into two words (..., 2) of 32 bits each, which JAX can hold."""
     whole = numbers.astype(np.int64)
     return np.stack([whole >> 32, whole], -1).astype(np.uint32)
 
 
 def _steady_time(prior: Prior) -> float:
-    """The time in which an eddy, followed along its drift, changes by a quarter of the rms."""
+    """Return the time in which the flow, followed along its drift, changes by a quarter rms."""
     times = np.geomspace(1e-3, 4, 80)
     along_flow = np.trace(gram.values_at(prior, np.outer(np.append(1, prior.drift), times)))
     return times[np.argmin(np.append(along_flow[1:] > 0.97 * along_flow[0], False))]

@@ -97,8 +97,7 @@ class KrigingModel(Model):
     @property
     def prior_numbers(self) -> np.ndarray:
         """(*space), which of the `priors` holds at each node."""
-        nodes = np.indices(self.tiling.shape).reshape(len(self.tiling.shape), -1).T
-        return self._regions.at(nodes).reshape(self.tiling.shape)
+        return self._regions.at(self.tiling.nodes).reshape(self.tiling.shape)
 
     @property
     def _regions(self) -> Regions:
@@ -205,11 +204,8 @@ class KrigingModel(Model):
         self, missing: Mapping[Pattern, tuple[Missing, ...]], taps: tuple[float, ...] = ()
     ) -> list[Weights]:
         """Solve for each pattern with its masks, and last for a filter if there are `taps`."""
-        regions, priors = self._regions, [self.priors[number] for number in self.regions]
-        return [
-            solve(tiles, missing.get(tiles.pattern, ()), priors, self.tiling)
-            for tiles in choose_neighbourhoods(self._layout, regions, list(missing), taps)
-        ]
+        chosen = choose_neighbourhoods(self._layout, self._regions, list(missing), taps)
+        return [solve(tiles, missing.get(tiles.pattern, ()), self._regions) for tiles in chosen]
 
     @functools.cached_property
     def timeline(self) -> Timeline:
@@ -272,7 +268,7 @@ class KrigingModel(Model):
     @functools.cached_property
     def _prior_draw(self) -> PriorDraw:
         with jax.ensure_compile_time_eval():  # It is kept, so it must hold no tracer of another's.
-            return PriorDraw.of(self._regions, self.setup.rig, self.lattice)
+            return PriorDraw.of(self._regions, self._layout, self.lattice)
 
     def cost(
         self, snapshots: Mapping[str, Any], probes: Mapping[str, Any] | None = None
@@ -293,5 +289,5 @@ class KrigingModel(Model):
         """
         given = Data(snapshots, probes or {}, {})  # type: ignore[arg-type]
         data = checked_data(self.setup, super().needs(), self.setup.clocks, given)
-        record = WholeRecord(self.setup.rig, self.timeline, self._layout, self.snapshot_scaling)
-        return record.costs(self._regions, *self._scaled(data))
+        record = self.setup.rig, self.timeline, self._layout, self.snapshot_scaling, self._regions
+        return WholeRecord(*record).costs(*self._scaled(data))

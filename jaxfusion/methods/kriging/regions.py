@@ -67,7 +67,7 @@ def divide(training: TrainingSet, homogeneous: Sequence[int]) -> tuple[np.ndarra
 
 
 def _variation(training: TrainingSet, axis: int) -> float:
-    """How much the scales, the rms and the mean vary along an axis."""
+    """Return how much the length scales, the rms and the mean vary along an axis."""
     shape, scaling = training.layout.tiling.shape, training.scalings[0]
     rms = np.where(training.layout.seen, scaling.rms, np.nan).reshape(-1, *shape)
     mean = np.reshape(scaling.mean, rms.shape) / (10 * np.nanmedian(rms))

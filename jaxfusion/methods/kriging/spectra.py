@@ -12,7 +12,7 @@ _FARTHEST = 96
 
 
 def square_root_filter(prior: Prior, box: tuple[int, ...], lattice: TimeLattice) -> jax.Array:
-    """A factor of the prior's spectrum in a periodic box, which reaches `lattice.reach` in time.
+    """Factorise the prior's spectrum in a periodic box, and cut it to `lattice.reach` in time.
 
     Returns:
         (variable, variable, *box, frequency), in the order of an FFT in space and a real FFT of a

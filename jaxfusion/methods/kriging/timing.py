@@ -22,12 +22,15 @@ MOST_STEPS = 20
 _SPARSE_STEPS = 16
 """The steps of an interval that would need over `MOST_STEPS`. The probes' filter fills them in."""
 _MOST_GROWTH = 1.6
-MOST_PATTERNS = 5
+"""Where knots crowd near the snapshots, a step is at most so many times the one before."""
+_MOST_PATTERNS = 5
 _ALIKE = 0.025
 """Intervals whose lengths differ by at most this share of a period can use one pattern."""
 _ENOUGH_INSTANTS = 50_000
 _STEPS_BEYOND = (1, 3)
+"""An interval also reads the probes so many knots before its start, and after its end."""
 _TAPS = np.array([1, 2, 3, 4, 6, 9])
+"""The filter reads the probes at these multiples of their smooth time, on either side."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,21 +87,21 @@ class Timeline:
         return typical_step(self.probes) if len(self.probes) else 1 / MOST_STEPS
 
     def place(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The interval of each time, and its phase there, from 0 to 1."""
+        """Return the interval of each time, and its phase there, from 0 to 1."""
         starts = self.starts
         interval = np.clip(np.searchsorted(starts, times + 1e-9) - 1, 0, len(starts) - 1)
         return interval, np.clip((times - starts[interval]) / self.lengths[interval], 0, 1)
 
     def pattern_numbers(self, patterns: list[Pattern]) -> np.ndarray:
-        """For each interval, the pattern nearest in length."""
+        """Return the number of the pattern nearest in length to each interval."""
         return np.argmin(abs(self.lengths[:, None] - [p.length for p in patterns]), 1)
 
     def snapshots_of(self, intervals: np.ndarray) -> np.ndarray:
-        """The snapshots (4, interval) of intervals, and -1 for one that was not taken."""
+        """Return the snapshots (4, interval) of intervals, and -1 for one that was not taken."""
         return self.taken[intervals + np.arange(4)[:, None]]
 
     def probe_times(self, pattern: Pattern, intervals: np.ndarray) -> np.ndarray:
-        """When intervals read the probes (slot, interval), with the pattern stretched to fit."""
+        """Return the times (lag, interval) at which to read the probes, stretching the pattern."""
         stretch = self.lengths[intervals] / pattern.length
         return self.starts[intervals] + np.outer(pattern.probes, stretch)
 
@@ -166,16 +169,16 @@ class Timeline:
         labels: np.ndarray
         if np.ptp(lengths) <= 2 * _ALIKE:
             labels = np.zeros(len(lengths))
-        elif len(distinct) <= MOST_PATTERNS:
+        elif len(distinct) <= _MOST_PATTERNS:
             labels = lengths.round(6)
         else:
-            count = min(MOST_PATTERNS, int(np.ceil(np.ptp(lengths) / (2 * _ALIKE))))
+            count = min(_MOST_PATTERNS, int(np.ceil(np.ptp(lengths) / (2 * _ALIKE))))
             labels = np.digitize(lengths, np.linspace(distinct[0], distinct[-1], count + 1)[1:-1])
         return [self._bounded[labels == label] for label in np.unique(labels)]
 
 
 def taps(step: float, smooth_time: float) -> tuple[float, ...]:
-    """The lags, in whole steps, at which the probes are read around an instant between knots."""
+    """Return the lags at which the filter reads the probes around an instant between knots."""
     lags = step * np.unique(np.round(_TAPS * max(1.0, smooth_time / step)))
     return tuple(np.concatenate([-lags[::-1], [0], lags]).tolist())
 

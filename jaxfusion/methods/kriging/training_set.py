@@ -115,13 +115,13 @@ class TrainingSet:
 
     @property
     def frames(self) -> np.ndarray:
-        """(2, variable, *space, interval)."""
+        """The two snapshots of each interval, (2, variable, *space, interval)."""
         seen, shape = self.layout.seen, self.layout.tiling.shape
         return self.columns[: 2 * seen.size].reshape(2, len(seen), *shape, -1)
 
     @property
     def probes(self) -> np.ndarray:
-        """(knot, wire, interval)."""
+        """The probes in each interval, (knot, wire, interval)."""
         values = self.columns[2 * self.layout.seen.size : -1]
         return values.reshape(-1, len(self.layout.wire_nodes), self.columns.shape[1])
 
@@ -162,6 +162,6 @@ class TrainingSet:
         return squares
 
     def independent_values(self, region: np.ndarray) -> float:
-        """Roughly how many independent values one snapshot has in a region."""
+        """Estimate how many independent values one snapshot has in a region."""
         widths = 2.5 * np.nanmedian(self.lengths[1:, region], 1)
         return max(1.0, region.sum() / np.clip(widths, 1, region.shape).prod())

@@ -52,7 +52,7 @@ class KrigingPlan:
             width = most if snug else max(1, -(-len(used) // _COLUMNS)) * _COLUMNS
             padded = np.resize(used if len(used) else interval[:1], width)
             snapshots = timeline.snapshots_of(padded) - window.snapshots.start
-            probes = reading_of(sampled, timeline.probe_times(table.pattern, padded))
+            probes = _probe_reading(sampled, timeline.probe_times(table.pattern, padded))
             groups.append(Intervals.of(table, snapshots, probes, masks))
             knots = np.arange(len(table.pattern.knots), dtype=float)
             index = table.pattern.knot_index(phase[here])
@@ -63,7 +63,7 @@ class KrigingPlan:
             )
         taps = None
         if filter:
-            reading = reading_of(sampled, np.add.outer(filter.pattern.probes, times))
+            reading = _probe_reading(sampled, np.add.outer(filter.pattern.probes, times))
             taps = Intervals(np.zeros((0, len(times)), int), reading, ())
         return cls(tuple(groups), values.stencil(), deviations.stencil(), taps)
 
@@ -124,7 +124,8 @@ class _Rows:
         return Stencil(self.columns[:, used], self.weights[:, used])
 
 
-def reading_of(sampled: np.ndarray, times: np.ndarray) -> Stencil | None:
+def _probe_reading(sampled: np.ndarray, times: np.ndarray) -> Stencil | None:
+    """Return the stencil that reads the probes at some times, given their own `sampled` times."""
     if not times.size:
         return None
     reading = resampling(sampled, times.ravel())

@@ -71,6 +71,13 @@ def test_snapshots_that_alias_what_one_probe_sees_get_a_caveat(line):
     assert "oscillates faster" in jf.fit(probes_at(truth, [66], 10), method).caveats()[0]
 
 
+def test_probes_give_the_drift_of_a_flow_that_leaves_the_field_between_snapshots():
+    truth = gaussian_flow((1201, 40), (80, 4), 1.0, periodic=False)
+    method = Kriging(Matern.initial([1, 5]), learn=False)
+    model = jf.fit(probes_at(truth, [4, 14, 24, 34], 48), method, homogeneous="z")
+    assert model.priors[0].drift == pytest.approx([48], rel=0.1)
+
+
 def test_probes_that_pause_often_cost_little(line, regular_error):
     measured, random = probes_at(line, range(6, 72, 12), 10), np.random.default_rng(0)
     for start in np.arange(3400, 50, -110) + random.integers(10, size=31):
