@@ -57,7 +57,7 @@ class HeldOutInputs(NamedTuple):
             name: np.stack([record[number] for number in read.ravel()])
             for name, record in measured.snapshots.items()
         }
-        probes = {name: np.vstack(values[:, run]) for name, values in self.probes.items()}
+        probes = {name: x[:, run].reshape(-1, x.shape[2]) for name, x in self.probes.items()}
         reading = _picking(np.arange(len(self.pattern.probes) * len(masks))) if probes else None
         intervals = Intervals.of(table, np.arange(read.size).reshape(4, -1), reading, masks)
         plan = KrigingPlan((intervals,), _picking(np.arange(len(masks))), _picking(masks), None)

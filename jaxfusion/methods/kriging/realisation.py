@@ -110,17 +110,17 @@ class Realisation(Model):
         (on_grid, at_wires), _ = jax.lax.scan(add_chunk, start, chunks)
 
         def noise(key: jax.Array, labels: Array, size: Array) -> jax.Array:
-            return size * labelled_noise(key, labels, size.shape, dtype)
+            return labelled_noise(key, labels, size.shape, dtype) * size
 
         def fields(values: jax.Array) -> Arrays:
-            unscaled = (self.snapshot_rms * values).reshape(len(values), len(names), *rig.shape)
+            unscaled = (values * self.snapshot_rms).reshape(len(values), len(names), *rig.shape)
             return {name: unscaled[:, number] for number, name in enumerate(names)}
 
         seen = fields(on_grid[:count] + noise(keys[1], plan.snapshots, draw.snapshot_noise))
         snapshots, probes = {name: data.snapshots[name] - seen[name] for name in names}, {}
         rest = self.probe_rms * (at_wires + noise(keys[2], plan.probes, draw.probe_noise))
         for name, wires in rig.columns.items():
-            own, rest = jnp.hsplit(rest, [len(wires)])
+            own, rest = rest[:, : len(wires)], rest[:, len(wires) :]
             probes[name] = data.probes[name].at[:, wires].subtract(own)
         mean, _ = self.model.estimate(Data(snapshots, probes, {}), plan.mean)
         return jax.tree.map(jnp.add, mean, fields(on_grid[count:])), {}

@@ -80,7 +80,7 @@ def _quarters(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     parts = [selected(record, slice(a, max(a + 1, b))) for a, b in itertools.pairwise(edges)]
     samples, means, variances = map(np.stack, zip(*map(moments, parts), strict=True))
     whole = samples.sum(0) == sum(part.shape[0] for part in parts)
-    return np.where(whole, means, np.nan), variances, ~samples.any(0)
+    return np.where(whole, means, np.nan), variances, samples.sum(0) == 0
 
 
 def _grid_statistics(snapshots: Record, setup: Setup, name: str) -> tuple[np.ndarray, np.ndarray]:
