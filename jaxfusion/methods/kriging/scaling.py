@@ -128,12 +128,9 @@ def smooth(
         counts = seen.sum(number, keepdims=True)
         pooled = (raw * seen).sum(1 + number, keepdims=True) / np.maximum(counts, 1)
         raw = np.where(counts > 0, pooled, raw)
-    # The axis that gains most goes first, which leaves less noise to tempt the others.
-    current, remaining = raw, set(range(len(axes))) - set(homogeneous)
-    while remaining:
-        trials = ((along(s, current, n), n) for n in remaining for s in _smoothers(axes[n]))
-        current, done = min(trials, key=lambda trial: risk(trial[0]))
-        remaining.remove(done)
+    current = raw
+    for number in sorted(set(range(len(axes))) - set(homogeneous)):
+        current = min((along(s, current, number) for s in _smoothers(axes[number])), key=risk)
     return current[0]
 
 

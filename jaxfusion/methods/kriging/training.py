@@ -27,8 +27,9 @@ _TOLERANCE, _UNPROBED_TOLERANCE = 2e-3, 5e-4
 so the first is divided by their number. The second holds if a variable has no probes: a weak
 penalty then shapes the kernel between snapshots, and learning must go on until that has acted."""
 _LOG_NUGGET = -7.0
-_FEW_NODES = 3
-"""Under this drift, what the probes see change is the flow's own evolution, and not its passing."""
+_SMOOTH_TIMES = 5
+"""The first length in time is at most so many of the probes' smooth times. Snapshots alone suggest
+too long a one, from which learning does not find the fast part of a flow."""
 
 
 class _Term(NamedTuple):
@@ -154,11 +155,11 @@ def _outwards(regions: list[Region]) -> list[tuple[int, int]]:
 
 def _default_kernel(training: TrainingSet, region: Region) -> GaussianSum:
     """Start from the lengths over which the snapshots and the probes are seen to change."""
-    lengths, drift = np.nanmedian(training.lengths[:, region.mask], 1), region.drift
-    if drift.correlation:
-        lengths[0] = np.clip(2 * (1 - drift.correlation), 1e-3, 2) ** -0.5
-    if training.smooth_time and abs(drift.velocity).max() < _FEW_NODES:
-        lengths[0] = min(lengths[0], 5 * training.smooth_time)
+    lengths = np.nanmedian(training.lengths[:, region.mask], 1)
+    if correlation := region.drift.correlation:  # The change along the flow, and not at a point.
+        lengths[0] = np.clip(2 * (1 - correlation), 1e-3, 2) ** -0.5
+    if training.smooth_time:
+        lengths[0] = min(lengths[0], _SMOOTH_TIMES * training.smooth_time)
     return GaussianSum.initial(lengths, variables=len(training.layout.seen))
 
 
