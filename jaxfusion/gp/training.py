@@ -6,7 +6,7 @@ on the host, which keeps compiling short, lets progress move, and lets Ctrl-C th
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -47,27 +47,21 @@ def train_on_batches(
 
 
 def train_to_convergence(
-    loss: Loss,
-    params: Params,
-    data: Any,
-    steps: int,
-    tolerance: float,
-    after_step: Callable[[], object] = lambda: None,
+    loss: Loss, params: Params, terms: Sequence[Any], steps: int, tolerance: float
 ) -> Params:
-    """Minimise a loss by L-BFGS. A step to where the loss is not finite is shortened.
+    """Minimise a sum of losses by L-BFGS. A step to where it is not finite is shortened.
 
     Args:
-        loss: a scalar function of the parameters and the data.
+        loss: a scalar function of the parameters and of one term's data.
         params: a pytree of arrays to start from, at which the loss and its gradient are finite.
-        data: a pytree of arrays.
+        terms: pytrees of one shape. The host sums them, so any number share one compilation.
         steps: the most steps to take.
         tolerance: the norm of the gradient at which to stop.
-        after_step: called after each step, to show progress.
 
     Returns:
         The trained parameters, as NumPy arrays.
     """
-    data, (leaves, structure) = jax.device_put(data), jax.tree.flatten(jax.device_get(params))
+    terms, (leaves, structure) = jax.device_put(terms), jax.tree.flatten(jax.device_get(params))
     edges = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
 
     def unflattened(point: np.ndarray) -> Params:
@@ -75,8 +69,10 @@ def train_to_convergence(
         return jax.tree.unflatten(structure, [x.reshape(np.shape(leaf)) for x, leaf in parts])
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(value_and_gradient(loss, unflattened(point), data))
-        return float(value), _flattened(gradient)
+        trial = unflattened(point)
+        found = jax.device_get([value_and_gradient(loss, trial, term) for term in terms])
+        values, gradients = zip(*found, strict=True)
+        return float(sum(values)), np.sum(list(map(_flattened, gradients)), 0)
 
     point = _flattened(leaves)
     (value, gradient), state = evaluate(point), _start(_LBFGS, point)
@@ -88,7 +84,6 @@ def train_to_convergence(
         if found is None:  # Rounding hides any further descent.
             break
         point, value, gradient = found
-        after_step()
     return unflattened(point)
 
 

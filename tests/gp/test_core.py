@@ -59,7 +59,7 @@ def test_both_trainers_find_scipys_maximum_of_the_likelihood():
     best = scipy.optimize.minimize(lambda x: by_scipy(kernel(*x)), [0.0, -2.0]).x
     start, moments = np.float32([1.5, 1.0]), MOMENTS.astype("f4")
     np.testing.assert_allclose(
-        train_to_convergence(loss, start, moments, 50, 1e-5), best, atol=5e-3
+        train_to_convergence(loss, start, [moments], 50, 1e-5), best, atol=5e-3
     )
     batches = itertools.cycle([moments, moments, np.nan * moments])
     np.testing.assert_allclose(train_on_batches(loss, start, batches, 150, 0.25), best, atol=0.02)

@@ -40,6 +40,11 @@ class Patch(NamedTuple):
         """Return the values (point, sample), at every place and in every interval."""
         return training.columns[self.rows.T].reshape(len(self.points), -1)
 
+    def moments(self, training: TrainingSet) -> np.ndarray:
+        """Return the mean of y yᵀ (point, point) over the samples y."""
+        samples = self.samples(training)
+        return samples @ samples.T / samples.shape[1]
+
 
 def region_patches(training: TrainingSet, region: np.ndarray, drift: np.ndarray) -> list[Patch]:
     """Return patches around a region's probes, and last one of its snapshots alone.

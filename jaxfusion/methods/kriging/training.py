@@ -4,7 +4,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfusion._support.progress import tracked
@@ -16,7 +15,7 @@ from jaxfusion.kernels.base import check_kernel
 from jaxfusion.kernels.prior import NOISE_FLOOR
 from jaxfusion.methods.kriging.hyperprior import Hyperprior
 from jaxfusion.methods.kriging.likelihood import Geometry, likelihood_loss
-from jaxfusion.methods.kriging.patches import region_patches
+from jaxfusion.methods.kriging.patches import Patch, region_patches
 from jaxfusion.methods.kriging.regions import Region
 from jaxfusion.methods.kriging.training_set import TrainingSet
 
@@ -38,16 +37,14 @@ class _Term(NamedTuple):
     Attributes:
         geometry: where its points are.
         moments: (point, point), the mean of y yᵀ over its samples.
-        share: its weight in the loss.
+        share: its weight in the loss. The shares of a region sum to one.
+        hyperprior: the region's, or None if probes measure every variable in every region.
     """
 
     geometry: Geometry
     moments: Array
     share: float
-
-
-_Problem = tuple[_Term, Hyperprior | None]
-"""All that one region's loss reads. The terms are stacked along a first axis."""
+    hyperprior: Hyperprior | None
 
 
 def starting_priors(
@@ -76,9 +73,9 @@ def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Regio
     Each region but the first starts from the nearest one that is done. So it needs few steps, and
     inherits what its own data cannot tell.
     """
-    order, problems, priors = _outwards(regions), _problems(training, regions), list(starts)
+    order, terms, priors = _outwards(regions), _terms(training, regions), list(starts)
     variables, first = len(training.layout.seen), order[0][0]
-    _check_start(priors[first], problems[first])
+    _check_start(priors[first], terms[first][0])
     for number, parent in tracked(order, len(order), "learning the kernel"):
         start, velocity = priors[parent], regions[number].drift.velocity
         # Drifts are found to a whole node, so within that the parent's learned one is the better.
@@ -86,44 +83,38 @@ def learn_priors(starts: list[Prior], training: TrainingSet, regions: list[Regio
             start = _drifting(start, velocity)
         steps = _FIRST_STEPS * variables if number == first else _LATER_STEPS
         tolerance = _TOLERANCE / variables if regions[number].probed.all() else _UNPROBED_TOLERANCE
-        priors[number] = train_to_convergence(_loss, start, problems[number], steps, tolerance)
+        priors[number] = train_to_convergence(_loss, start, terms[number], steps, tolerance)
     return priors
 
 
-def _loss(prior: Prior, problem: _Problem) -> jax.Array:
-    def misfit(term: _Term) -> jax.Array:
-        covariance = term.geometry.covariance(prior)
-        return term.share * likelihood_loss(covariance, term.moments, term.geometry.observed)
-
-    def unless_padding(term: _Term) -> jax.Array:
-        return jax.lax.cond(term.share > 0, misfit, lambda term: jnp.zeros_like(term.share), term)
-
-    terms, hyperprior = problem
-    return jax.lax.map(unless_padding, terms).sum() + (hyperprior(prior) if hyperprior else 0)
+def _loss(prior: Prior, term: _Term) -> jax.Array:
+    misfit = likelihood_loss(term.geometry.covariance(prior), term.moments, term.geometry.observed)
+    return term.share * (misfit + (term.hyperprior(prior) if term.hyperprior else 0))
 
 
-def _problems(training: TrainingSet, regions: list[Region]) -> list[_Problem]:
-    """State each region's problem. Terms of no share pad them all to one shape."""
+def _terms(training: TrainingSet, regions: list[Region]) -> list[list[_Term]]:
+    """Return the terms of each region's loss. All have one shape."""
     found = [region_patches(training, region.mask, region.drift.velocity) for region in regions]
     points = [patch.points for patches in found for patch in patches]
     geometries = iter(Geometry.of_each(points, len(training.layout.seen)))
-    all_probed, problems = all(region.probed.all() for region in regions), []
-    for region, patches in zip(regions, found, strict=True):
+    all_probed = all(region.probed.all() for region in regions)
+
+    def of_region(region: Region, patches: list[Patch]) -> list[_Term]:
         # A patch's places overlap, so it counts only as the root of their number.
-        weights, terms = np.sqrt([len(patch.rows) for patch in patches]), []
-        for patch, share in zip(patches, weights / weights.sum(), strict=True):
-            samples = patch.samples(training)
-            terms.append(_Term(next(geometries), samples @ samples.T / samples.shape[1], share))
-        terms += [terms[0]._replace(share=0.0)] * (max(map(len, found)) - len(terms))
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *terms)
-        problems.append((stacked, None if all_probed else Hyperprior.of(region)))
-    return problems
+        weights = np.sqrt([len(patch.rows) for patch in patches])
+        hyperprior = None if all_probed else Hyperprior.of(region)
+        return [
+            _Term(next(geometries), patch.moments(training), share, hyperprior)
+            for patch, share in zip(patches, weights / weights.sum(), strict=True)
+        ]
+
+    return list(map(of_region, regions, found))
 
 
-def _check_start(prior: Prior, problem: _Problem) -> None:
+def _check_start(prior: Prior, term: _Term) -> None:
     """Refuse a kernel at which the loss or its gradient is not finite."""
-    value, gradient = value_and_gradient(_loss, prior, jax.device_put(problem))
-    if not np.isfinite(gram.values_at(prior, np.hstack(list(problem[0].geometry.lags)))).all():
+    value, gradient = value_and_gradient(_loss, prior, jax.device_put(term))
+    if not np.isfinite(gram.values_at(prior, np.asarray(term.geometry.lags))).all():
         raise gram.invalid(prior, "gives NaN or infinite values")
     if not np.isfinite(float(value)):
         raise gram.invalid(prior)
