@@ -101,7 +101,7 @@ def draw(
             panel.set(title=title, xlabel="x", aspect="equal", facecolor="0.6")
         panels[0].set_ylabel("y")
         figure.colorbar(image, ax=panels, label=label)
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=90, bbox_inches="tight")
 
 
 def usual_instant(errors: np.ndarray) -> int:

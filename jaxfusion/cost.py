@@ -79,7 +79,7 @@ class Cost:
     Building one checks every shape, and every value that is not being traced.
 
     Attributes:
-        terms: its `Term`s and `Residual`s, given as `Cost(*terms)`. All are for one shape of z,
+        terms: each a `Term` or a `Residual`, given as `Cost(*terms)`. All are for one shape of z,
             which the first `Term` sets.
 
     >>> from jaxfusion.covariances import Diagonal
@@ -106,7 +106,7 @@ class Cost:
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether its minimum solves a linear system: it has no `Residual` and no Huber loss."""
+        """Whether it has no `Residual` and no Huber loss, so that a linear solver serves."""
         return all(isinstance(term, Term) and term.loss == "squared" for term in self.terms)
 
     def __call__(self, z: ArrayLike) -> jax.Array:
