@@ -29,7 +29,6 @@ ROWS = {
     "wake-physics": "the same, with `--physics`",
     "bar-truth": "the bar's true plane",
     "bar": "the bar, fused from wires and taps",
-    "bar-physics": "the same, with `--physics`",
 }
 WITH_SCIPY = """
 import sys, h5py
