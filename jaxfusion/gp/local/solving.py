@@ -11,7 +11,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxfusion._support.errors import InputError
-from jaxfusion._support.memory import trim_heap
 from jaxfusion._support.progress import tracked
 from jaxfusion.data.blocks import aligned_empty
 from jaxfusion.gp.local import gram
@@ -53,7 +52,6 @@ def solve(tiles: Neighbourhoods, missing: tuple[Missing, ...], regions: Regions)
         _in_threads(solve_first_kind, first_kinds)
     except np.linalg.LinAlgError:
         raise gram.invalid(regions.priors[0]) from None
-    trim_heap()
     table = Weights(
         np.stack([points.row for points in tiles.inputs]).astype(np.int32),
         tiles.first_kind,

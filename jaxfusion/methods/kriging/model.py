@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfusion._support.memory import trim_heap
 from jaxfusion._support.pytrees import Array, pytree, static
 from jaxfusion.cost import Cost
 from jaxfusion.data.blocks import cut, instant_bytes, same_length
@@ -182,6 +183,7 @@ class KrigingModel(Model):
         between = probed and not timeline.on_knots(patterns, probed)
         taps = timing.taps(timeline.step, self.smooth_time) if between else ()
         tables = self._solved(missing_inputs(timeline, patterns), taps)
+        trim_heap()  # Solving leaves many freed pages, and the estimates need the room.
         probe_filter = tables.pop() if taps else None
         return dataclasses.replace(
             self, tables=tuple(tables), filter=probe_filter, solved_for=current
