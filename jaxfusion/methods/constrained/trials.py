@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -90,7 +91,7 @@ class Surroundings:
             *({k: x[k][rows] for k in names if k in x} for x in (found.mean, found.std))
         )
 
-    def at_chosen(self, runs: Fields) -> Fields:
+    def at_chosen(self, runs: Mapping[str, Any]) -> Fields:
         """Pick the chosen instants (run, *space) out of arrays (run, instant, *space)."""
         return {name: x[np.arange(len(self.places)), self.places] for name, x in runs.items()}
 
