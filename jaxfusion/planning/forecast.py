@@ -7,7 +7,7 @@ snapshots. Times are in snapshot periods of the record that kriging learned from
 
 import dataclasses
 import functools
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -78,9 +78,10 @@ class Forecast:
         with stage("fitting the method 'kriging'"):
             model, held = fit_part(Kriging(), measured, setup, inner)
         warn_of(caveats_of(model))
-        errors, nodes = HeldOutErrors.of(held, measured, setup), shares.any(0).reshape(survey.shape)
+        errors = HeldOutErrors.of(held, measured, setup)
+        nodes = np.reshape(shares.any(0), survey.shape)
         factors = [errors.variance_factor(name, nodes) for name in survey.names]
-        return cls(model, np.array(factors), survey, shares)
+        return cls(cast(KrigingModel, model), np.array(factors), survey, shares)
 
     def nrmse(self, rake: Rake, period: float) -> np.ndarray:
         """The NRMSE (variable,) to expect of a rake, with snapshots `period` apart."""
