@@ -55,7 +55,7 @@ class Hyperparameters:
     """The free parameters of a kernel. The last two set its linear term and the noise.
 
     The relevance is a product: of a smooth function of the delay, a factor for each component, a
-    factor for each kind of sensor, and one for all.
+    power of the component's rank, a factor for each kind of sensor, and one for all.
 
     Attributes:
         design: the map (input, parameter) to the logarithm of the relevance.
@@ -122,7 +122,9 @@ def _design(shapes: Sequence[tuple[int, int]]) -> np.ndarray:
     for delays, components in shapes:
         lag = np.arange(delays)
         smooth = np.exp(-0.5 * ((lag[:, None] - lag) / min(_SMOOTHING, delays / 16)) ** 2)
-        by_component = np.c_[np.eye(components), np.ones(components)]
+        # The weak components of noisy sensors are mostly noise. One parameter damps them all.
+        rank = np.log(np.arange(components) + 1.0)
+        by_component = np.c_[np.eye(components), rank - rank.mean(), np.ones(components)]
         by_delay = np.repeat(smooth / smooth.sum(1, keepdims=True), components, 0)
         blocks.append(np.c_[by_delay, np.tile(by_component, (delays, 1))])
     design = scipy.linalg.block_diag(*blocks)
