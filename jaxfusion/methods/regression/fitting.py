@@ -23,7 +23,7 @@ from jaxfusion.statistics.states import unseen_distance
 from jaxfusion.statistics.subsets import affordable, spread
 
 _MOST_SHOWN, _MOST_AVERAGED, _MOST_PATTERNS, _ORDINARY_INSTANTS = 300, 2048, 128, 128
-_SURELY_NOISE = 0.9
+_SURELY_NOISE = 0.95
 """Fine structure adds to the estimate of the noise, so only this share of it is taken for noise."""
 
 
