@@ -154,7 +154,9 @@ def _judged(errors: np.ndarray, bars: np.ndarray, shifts: np.ndarray) -> Trial:
     if ratio > _TOLERANCE**2 * np.exp(_SIGNIFICANT * scatter / max(ratio, 1)):
         caveats.append(
             f"at {count} of this record's snapshots, the model's error is {ratio**0.5:.1f} times "
-            "its error bar. The rig or the flow has changed since the fit: check the clocks, the "
-            "sensors' gains and zeros and the tunnel's speed, or fit a model on this record."
+            "its error bar. The rig or the flow may have changed since the fit: check the clocks, "
+            "the sensors' gains and zeros and the tunnel's speed, or fit a model on this record. "
+            "If it was fitted on this record, the method does not suit the flow: use 'auto', with "
+            "sensors."
         )
     return Trial(ratio**0.5, tuple(caveats))

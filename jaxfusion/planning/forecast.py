@@ -41,7 +41,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def shortest_period(measured: Measurements, setup: Setup) -> tuple[float, str]:
     """The shortest snapshot period whose error a record can tell, and why no shorter one."""
-    spacing = Spacing.of(measured, setup.rig, setup.clocks)
+    spacing = Spacing(measured, setup.rig, setup.clocks)
     if spacing.aliased and not spacing.well_probed:
         return np.inf, (
             "the flow oscillates faster than the snapshots are taken, and few probes see it. "

@@ -32,10 +32,6 @@ class Spacing:
     rig: Rig
     clocks: Clocks
 
-    @classmethod
-    def of(cls, measured: Measurements, rig: Rig, clocks: Clocks) -> "Spacing":
-        return cls(measured, rig, clocks)
-
     @functools.cached_property
     def _shifted(self) -> np.ndarray:
         total = len(self.measured.snapshot_times) - 1

@@ -52,7 +52,7 @@ class Validation:
 def validations(trial: Trial, model: Model, held: HeldOut) -> dict[str, Validation]:
     """Score each variable, given the model of the whole record and its held-out estimates."""
     measured, needs = trial.measured, model.needs()
-    aliased = Spacing.of(measured, model.setup.rig, model.setup.clocks).aliased
+    aliased = Spacing(measured, model.setup.rig, model.setup.clocks).aliased
     common = (*trial.caveats, *caveats_of(model), *blackout(measured, needs, trial.clock))
     real: Fields
     if held.std:

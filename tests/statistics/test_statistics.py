@@ -51,6 +51,6 @@ def test_an_oscillation_between_snapshots_is_aliasing_even_under_a_drift(oscilla
     measured = jf.Measurements(
         snapshots, times[::40], {"x": np.arange(8)}, signals={"p": taps}, signal_times=times
     )
-    spacing = Spacing.of(measured, Rig.of(measured), Clocks.of_record(measured))
+    spacing = Spacing(measured, Rig.of(measured), Clocks.of_record(measured))
     assert spacing.aliased == bool(oscillation)
     assert spacing.far_apart

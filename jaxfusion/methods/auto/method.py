@@ -63,7 +63,7 @@ class Auto(Method):
     ) -> tuple[AutoModel, HeldOut]:
         rig, times = setup.rig, setup.clocks.regularised.snapshots
         methods, sensors = self._methods(), SensorRecord.of(measured, rig, setup.clocks)
-        spacing, own = Spacing.of(measured, rig, setup.clocks), _to_hold_out(setup, sensors)
+        spacing, own = Spacing(measured, rig, setup.clocks), _to_hold_out(setup, sensors)
         blank = HeldOutErrors.of(HeldOut(own, {}, {}), measured, setup)
         wanted = np.union1d(own, indices)
         parts = fit_parts(methods, measured, setup, blank, wanted, spacing.aliased)

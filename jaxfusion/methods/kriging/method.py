@@ -96,7 +96,7 @@ class Kriging(Method):
         """
         if self.kernel is not None:
             return 0.0
-        return Spacing.of(measured, setup.rig, setup.clocks).least_local_nrmse
+        return Spacing(measured, setup.rig, setup.clocks).least_local_nrmse
 
     def objective(
         self,
@@ -151,7 +151,7 @@ def _caveats(
             "learn a covariance from. The error bar may be too small: record longer if you can."
         )
     if setup.rig.probed or setup.rig.signals:
-        spacing = Spacing.of(measured, setup.rig, setup.clocks)
+        spacing = Spacing(measured, setup.rig, setup.clocks)
         if spacing.aliased and not spacing.well_probed:
             yield (
                 "the flow oscillates faster than the snapshots are taken, and few probes see it, "
