@@ -11,6 +11,8 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+_DAMAGED = "persistent compilation cache entry for '"
+
 
 @contextlib.contextmanager
 def compilation_cached() -> Iterator[None]:
@@ -65,7 +67,7 @@ def _mending(folder: Path) -> Iterator[None]:
     show = warnings.showwarning
 
     def mend_or_show(message: Warning | str, *details: Any, **more: Any) -> None:
-        _, ours, rest = str(message).partition("persistent compilation cache entry for '")
+        _, ours, rest = str(message).partition(_DAMAGED)
         if not ours:
             return show(message, *details, **more)
         program = rest.partition("'")[0]
@@ -75,5 +77,6 @@ def _mending(folder: Path) -> Iterator[None]:
                     entry.unlink()
 
     with warnings.catch_warnings():
+        warnings.filterwarnings("always", f".*{_DAMAGED}")  # Even if the user ignores warnings.
         warnings.showwarning = mend_or_show
         yield
