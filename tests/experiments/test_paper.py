@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from experiments import benchmark_lse
 from experiments.paper import __main__ as command
 from experiments.paper import beyond, cases, drawing, published, studies
 from experiments.paper.tables import Section, Table
+from tests import pages
 
 TIMES = 0.025 * np.arange(61)
 Y, Z = jf.Axis("y", np.linspace(0.1, 1.3, 31)), jf.Axis("z", np.arange(30) / 30, period=1)
@@ -64,9 +66,10 @@ def test_a_folder_gives_every_table_and_refreshes_the_manual(tmp_path, monkeypat
     assert all(table.read_text(encoding="utf-8") in after for table in shown)
     assert after.partition("<!-- begin")[0] == before.partition("<!-- begin")[0]
     assert after.rpartition("<!-- end")[2] == before.rpartition("<!-- end")[2]
-    figures = list((tmp_path / "figures").iterdir())
-    assert len(figures) == after.partition("## Realisations")[0].count("](figures/")
-    assert all(f"](figures/{figure.name})" in after for figure in figures)
+    drawn = {figure.name for figure in (tmp_path / "figures").iterdir()}
+    manual = "".join(other.read_text(encoding="utf-8") for other in pages.DOCS.glob("*.md"))
+    assert set(re.findall(r"\]\(figures/(.+?)\)", after)) <= drawn
+    assert all(f"](figures/{name})" in manual for name in drawn)
     refused = [row["run"] for row in read(out / "past_the_paper.csv") if not row["nrmse_lse"]]
     assert refused == ["streamwise"]
 
