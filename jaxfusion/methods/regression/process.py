@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfusion._support.pytrees import Array, pytree, static
 
@@ -35,14 +36,13 @@ class HistoryKernel:
         return 1 + self.linear[..., None, None] * inner + 1 / (1 + squares), squares
 
 
-def squared_distance(squares: Any, neighbours: int = NEIGHBOURS) -> Any:
+def squared_distance(squares: np.ndarray) -> np.ndarray:
     """Return the harmonic mean of the least few squared distances along the last axis."""
-    least = squares.__array_namespace__().sort(squares, axis=-1)[..., :neighbours]
-    return neighbours / (1 / (least + 1e-12)).sum(-1)
+    return NEIGHBOURS / (1 / (np.sort(squares)[..., :NEIGHBOURS] + 1e-12)).sum(-1)
 
 
 class Nearest(NamedTuple):
-    """The training histories nearest to each instant's, as arrays (instant, region, rank).
+    """The training histories nearest to each instant's, nearest first: (instant, region, rank).
 
     There are two more than `Processes.neighbours`, so that any two can be left out.
     """
@@ -53,8 +53,9 @@ class Nearest(NamedTuple):
     def apart_from(self, skipped: Array) -> jax.Array:
         """Return the `squared_distance` (instant, region), without some snapshots (instant, 2)."""
         counted = (self.snapshots[..., None] != skipped[:, None, None]).all(-1)
-        squares = jnp.where(counted, self.squared_distances, jnp.inf)
-        return squared_distance(squares, squares.shape[-1] - 2)
+        neighbours = counted.shape[-1] - 2
+        counted &= counted.cumsum(-1) <= neighbours
+        return neighbours / (counted / (self.squared_distances + 1e-12)).sum(-1)
 
 
 @pytree(tag="jaxfusion.regression.Processes")
@@ -82,12 +83,13 @@ class Processes:
         """
         covariance, squares = self.kernels(inputs, self.inputs)
         coefficients = jnp.einsum("rts,rsm->tm", covariance * trust.T[..., None], self.weights)
-        distances, snapshots = [], []
-        for _ in range(self.neighbours + 2):
-            distances.append(squares.min(-1).T)
-            snapshots.append((number := squares.argmin(-1)).T)
-            squares = jnp.where(number[..., None] == jnp.arange(len(self.inputs)), jnp.inf, squares)
-        return coefficients, Nearest(jnp.stack(distances, -1), jnp.stack(snapshots, -1))
+        # One row for each instant and region lets XLA use its fast selection on a CPU.
+        rows = squares.swapaxes(0, 1).reshape(-1, len(self.inputs))
+        lacking = max(0, self.neighbours + 2 - len(self.inputs))
+        rows = jnp.pad(-rows, [(0, 0), (0, lacking)], constant_values=-jnp.inf)
+        least, numbers = jax.lax.top_k(rows, self.neighbours + 2)
+        shape = len(inputs), len(squares), -1
+        return coefficients, Nearest(-least.reshape(shape), numbers.reshape(shape))
 
     def recognise(self, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the training snapshot nearest to each input, and 1 if it is that one, else 0."""
