@@ -8,7 +8,7 @@ from jaxfusion.statistics.subsets import affordable, spread
 
 _ORDER = 6
 """Differences of this order keep white noise, and little of a resolved flow."""
-_CALM = 0.25
+QUANTILE = 0.25
 """Fine structure adds to the differences, so the noise is read at this quantile of the nodes."""
 
 
@@ -21,5 +21,5 @@ def white_noise(fields: np.ndarray) -> float:
     for axis in np.flatnonzero(np.array(fields.shape[1:]) > _ORDER):
         squares = np.square(np.diff(some, _ORDER, axis + 1)).mean(0)
         if np.isfinite(squares).any():
-            levels.append(np.nanquantile(squares, _CALM) / math.comb(2 * _ORDER, _ORDER))
+            levels.append(np.nanquantile(squares, QUANTILE) / math.comb(2 * _ORDER, _ORDER))
     return float(min(levels, default=0.0))

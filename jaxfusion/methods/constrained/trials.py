@@ -16,7 +16,7 @@ from jaxfusion.methods.base import Model, estimated_at
 from jaxfusion.methods.constrained.pieces import Layout, Timing, running
 from jaxfusion.methods.constrained.solving import Background, Solver
 from jaxfusion.methods.held_out import FOLDS, Fields
-from jaxfusion.statistics.noise import white_noise
+from jaxfusion.statistics.noise import QUANTILE, white_noise
 from jaxfusion.statistics.subsets import spread
 
 TRIALS = 16
@@ -27,8 +27,6 @@ LONGEST_TRIAL = 33
 """The instants that are solved around one. It then lies as far from an end as a piece's seams."""
 ORDINARY_PIECES = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_QUANTILE = 0.25
-"""The one at which `white_noise` reads the noise."""
 _PLACES = 8
 """A map is smoothed over one part in so many of each axis, and over 3 nodes at least."""
 
@@ -124,7 +122,7 @@ class Trials:
         """The variance of the snapshots' noise."""
         # `white_noise` reads a low quantile of mean squares, which so few snapshots scatter.
         half = len(self.around.places) / 2
-        bias = scipy.special.gammaincinv(half, _QUANTILE) / half
+        bias = scipy.special.gammaincinv(half, QUANTILE) / half
         return {k: white_noise(x - self.before[k]) / bias for k, x in self.snapshots.items()}
 
     def estimates(self, solver: Solver, label: str) -> Fields:
